@@ -1,0 +1,79 @@
+package tomlfile
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"path/filepath"
+	"slices"
+	"strings"
+)
+
+// Pos is a line of a file. Line is 0 for the file as a whole.
+type Pos struct {
+	File string
+	Line int
+}
+
+// String returns "file:line".
+func (p Pos) String() string {
+	if p.Line == 0 {
+		return p.File
+	}
+	return fmt.Sprintf("%s:%d", p.File, p.Line)
+}
+
+// Resolve makes absolute a path that was written at p, starting from the folder
+// of p's file.
+func (p Pos) Resolve(path string) string {
+	if !filepath.IsAbs(path) {
+		path = filepath.Join(filepath.Dir(p.File), path)
+	}
+	if absolute, err := filepath.Abs(path); err == nil {
+		return absolute
+	}
+	return path
+}
+
+// Problem is one thing that is wrong with a file.
+type Problem struct {
+	Pos  Pos
+	Text string
+}
+
+// String returns "file:line: text".
+func (p Problem) String() string {
+	if p.Pos == (Pos{}) {
+		return p.Text
+	}
+	return p.Pos.String() + ": " + p.Text
+}
+
+// Problems gathers all that is wrong. The zero value is ready for use.
+type Problems struct {
+	found []Problem
+}
+
+// Addf records a problem.
+func (p *Problems) Addf(pos Pos, format string, args ...any) {
+	p.found = append(p.found, Problem{pos, fmt.Sprintf(format, args...)})
+}
+
+// List returns the problems by file and line, without repeats.
+func (p *Problems) List() []Problem {
+	return slices.Compact(slices.SortedFunc(slices.Values(p.found), func(a, b Problem) int {
+		return cmp.Or(cmp.Compare(a.Pos.File, b.Pos.File), cmp.Compare(a.Pos.Line, b.Pos.Line), cmp.Compare(a.Text, b.Text))
+	}))
+}
+
+// Err returns nil, or an error with one problem on each line.
+func (p *Problems) Err() error {
+	if len(p.found) == 0 {
+		return nil
+	}
+	var lines []string
+	for _, problem := range p.List() {
+		lines = append(lines, problem.String())
+	}
+	return errors.New(strings.Join(lines, "\n"))
+}
