@@ -42,10 +42,11 @@ const (
 	Body
 )
 
-// Mail is what is known of a message. All of it but Hostname comes from
+// Mail is what is known of a message. Most of it comes from
 // outside and may hold any bytes. Addresses are written as in SMTP, without
 // the angle brackets.
 type Mail struct {
+	ID         string // the same in every run about one message, and for no other
 	Client     Client
 	Hostname   string   // our own name
 	Relayed    bool     // it came through an external relay, which Client is behind
