@@ -1,0 +1,47 @@
+# Downloads for the tests and the linter are kept outside the checkout.
+POSTERN_CACHE ?= $(or $(XDG_CACHE_HOME),$(HOME)/.cache)/postern
+
+# The end-to-end tests make namespaces and start MTAs, so they run as root. They
+# mostly wait, so more of them run at once than there are cores.
+SUDO := $(if $(filter 0,$(shell id -u)),,sudo)
+E2E = go test -count=1 -parallel=8 \
+	-exec "$(SUDO) env 'PATH=$(PATH)' 'POSTERN_CACHE=$(POSTERN_CACHE)' 'POSTERN_BIN=$(CURDIR)/bin'"
+
+.PHONY: build test test-deps unit e2e lint demo bench soak clean
+.NOTPARALLEL:
+
+build:
+	CGO_ENABLED=0 go build -o bin/ ./cmd/...
+
+test: unit e2e
+
+test-deps:
+	@scripts/test-deps "$(POSTERN_CACHE)"
+
+unit: test-deps
+	CGO_ENABLED=1 go test -race $$(go list ./... | grep -v '/e2e\b')
+
+# One scenario: make e2e RUN=TestGate
+e2e: test-deps build
+	@echo "The end-to-end tests run as root$(if $(SUDO), (through sudo)), in namespaces of their own."
+	$(E2E) $(if $(RUN),-run '$(RUN)') ./e2e/...
+
+lint:
+	@unformatted=$$(gofmt -l .); test -z "$$unformatted" || { echo "run gofmt -w on:" $$unformatted; exit 1; }
+	go vet ./...
+	scripts/golangci-lint "$(POSTERN_CACHE)" run ./...
+
+demo: build
+	go run ./examples/demo
+
+bench: test-deps build
+	go run ./bench
+
+soak: MESSAGES = 20000
+soak: test-deps build
+	$(E2E) -v -timeout=2h -run '^TestSoak' ./e2e -args -soak.messages=$(MESSAGES)
+
+clean:
+	rm -rf bin dist
+
+-include packaging/*.mk
