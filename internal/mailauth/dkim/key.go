@@ -1,0 +1,138 @@
+package dkim
+
+import (
+	"crypto"
+	"crypto/ed25519"
+	"crypto/rand"
+	"crypto/rsa"
+	"crypto/x509"
+	"encoding/base64"
+	"encoding/pem"
+	"errors"
+	"fmt"
+	"os"
+	"slices"
+	"strings"
+
+	"github.com/postern/postern/internal/mailauth/internal/signature"
+)
+
+// KeyType is a kind of key: "rsa" or "ed25519".
+type KeyType = signature.KeyType
+
+const (
+	RSA     = signature.RSA
+	Ed25519 = signature.Ed25519
+)
+
+// DefaultRSABits is the size that RFC 8301 §3.2 recommends.
+const DefaultRSABits = 2048
+
+// Key is a private key for signing.
+type Key struct {
+	kind    KeyType
+	private crypto.Signer
+	public  []byte // as its record has it
+}
+
+// GenerateKey makes a new key. Only RSA keys have a choice of bits.
+func GenerateKey(kind KeyType, bits int) (*Key, error) {
+	var private crypto.PrivateKey
+	var err error
+	switch kind {
+	case RSA:
+		if err = signature.CheckRSASize(bits); err == nil {
+			private, err = rsa.GenerateKey(rand.Reader, bits)
+		}
+	case Ed25519:
+		_, private, err = ed25519.GenerateKey(rand.Reader)
+	default:
+		err = fmt.Errorf("a key's type is %q or %q, not %q", RSA, Ed25519, kind)
+	}
+	if err != nil {
+		return nil, err
+	}
+	return newKey(private)
+}
+
+// LoadKey reads a key from a PEM file.
+func LoadKey(path string) (*Key, error) {
+	data, err := os.ReadFile(path)
+	if err != nil {
+		return nil, err
+	}
+	key, err := ParseKey(data)
+	if err != nil {
+		return nil, fmt.Errorf("%s: %w", path, err)
+	}
+	return key, nil
+}
+
+// ParseKey reads the first private key in PEM data, in PKCS #1 or PKCS #8 form.
+func ParseKey(data []byte) (*Key, error) {
+	for block, rest := pem.Decode(data); block != nil; block, rest = pem.Decode(rest) {
+		if !strings.HasSuffix(block.Type, "PRIVATE KEY") {
+			continue
+		}
+		if strings.Contains(block.Type+block.Headers["Proc-Type"], "ENCRYPTED") {
+			return nil, errors.New("the key has a passphrase; remove it with openssl pkey")
+		}
+		if private, err := x509.ParsePKCS1PrivateKey(block.Bytes); err == nil {
+			return newKey(private)
+		}
+		private, err := x509.ParsePKCS8PrivateKey(block.Bytes)
+		if err != nil {
+			return nil, fmt.Errorf("the %s is damaged, or is not an RSA or Ed25519 key in PKCS #1 or #8 form", block.Type)
+		}
+		return newKey(private)
+	}
+	return nil, errors.New(`no private key: want a PEM file with "BEGIN PRIVATE KEY" or "BEGIN RSA PRIVATE KEY"`)
+}
+
+func newKey(private crypto.PrivateKey) (*Key, error) {
+	switch private := private.(type) {
+	case *rsa.PrivateKey:
+		if err := signature.CheckRSASize(private.N.BitLen()); err != nil {
+			return nil, err
+		}
+		public, err := x509.MarshalPKIXPublicKey(&private.PublicKey)
+		return &Key{RSA, private, public}, err
+	case ed25519.PrivateKey:
+		return &Key{Ed25519, private, private.Public().(ed25519.PublicKey)}, nil
+	}
+	return nil, errors.New("DKIM takes only RSA and Ed25519 keys")
+}
+
+// Type says what kind of key this is.
+func (k *Key) Type() KeyType { return k.kind }
+
+// PEM returns the key in PKCS #8 form, which Exim and OpenSSL read too.
+func (k *Key) PEM() ([]byte, error) {
+	der, err := x509.MarshalPKCS8PrivateKey(k.private)
+	if err != nil {
+		return nil, err
+	}
+	return pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: der}), nil
+}
+
+// Record is the text to publish for the key.
+func (k *Key) Record() string {
+	return "v=DKIM1; k=" + string(k.kind) + "; p=" + base64.StdEncoding.EncodeToString(k.public)
+}
+
+// ZoneLine is the signer's record as a line of a zone file, in strings no longer
+// than the DNS allows.
+func (s Signer) ZoneLine() string {
+	line := signature.KeyName(s.selector, s.domain) + ". IN TXT"
+	for text := range slices.Chunk([]byte(s.key.Record()), 255) {
+		line += ` "` + string(text) + `"`
+	}
+	return line
+}
+
+func (k *Key) sign(digest []byte) ([]byte, error) {
+	if k.kind == RSA {
+		return k.private.Sign(rand.Reader, digest, crypto.SHA256)
+	}
+	return k.private.Sign(rand.Reader, digest, crypto.Hash(0))
+}
