@@ -17,6 +17,7 @@ import (
 
 // Sink is a server that accepts all mail and keeps it.
 type Sink struct {
+	IP   string
 	Addr string // host:port
 
 	mu         sync.Mutex
@@ -32,19 +33,20 @@ type Delivery struct {
 }
 
 // Sink starts an SMTP sink on port 25, where an MX record can point too.
-func (l *Lab) Sink() *Sink { return l.startSink(NewIP()+":25", false) }
+func (l *Lab) Sink() *Sink { return l.startSink("25", false) }
 
 // LMTPSink starts an LMTP sink.
-func (l *Lab) LMTPSink() *Sink { return l.startSink(NewIP()+":24", true) }
+func (l *Lab) LMTPSink() *Sink { return l.startSink("24", true) }
 
-func (l *Lab) startSink(addr string, lmtp bool) *Sink {
-	sink := &Sink{Addr: addr}
+func (l *Lab) startSink(port string, lmtp bool) *Sink {
+	ip := NewIP()
+	sink := &Sink{IP: ip, Addr: net.JoinHostPort(ip, port)}
 	server := smtp.NewServer(smtp.BackendFunc(func(*smtp.Conn) (smtp.Session, error) {
 		return &sinkSession{sink: sink}, nil
 	}))
 	server.Domain, server.LMTP, server.MaxLineLength = "sink.test", lmtp, 0
 	server.EnableSMTPUTF8, server.EnableDSN = true, true
-	listener, err := net.Listen("tcp", addr)
+	listener, err := net.Listen("tcp", sink.Addr)
 	must(l.t, err)
 	go func() { _ = server.Serve(listener) }()
 	l.t.Cleanup(func() { _, _ = server.Close(), listener.Close() })
