@@ -56,7 +56,11 @@ func reportSyntax(name, text string, err error, p *Problems) {
 		return
 	}
 	// The library's own line number is one too high when it stops at a line's end.
-	at := min(max(syntax.Position.Start, 0), len(text))
+	at := syntax.Position.Start
+	if strings.Contains(syntax.Message, "control characters") {
+		at++ // it points at the byte before
+	}
+	at = min(max(at, 0), len(text))
 	start := strings.LastIndexByte(text[:at], '\n') + 1
 	line, _, _ := strings.Cut(text[start:], "\n")
 	p.Addf(Pos{name, 1 + strings.Count(text[:start], "\n")}, "%s", explainSyntax(syntax.Message, line))
