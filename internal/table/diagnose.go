@@ -40,7 +40,7 @@ func diagnose(k kind, text string) error {
 	case k == kindNetworks || k == kindMixed && looksLikeNetwork(text):
 		return diagnoseNetwork(text)
 	case k != kindLogins && looksLikeNetwork(text):
-		return errors.New(`it is an IP address or a network, which belongs in a list of networks such as "client"`)
+		return errors.New("it is an IP address or a network, which belongs in a list of networks")
 	case strings.Contains(text, "*"):
 		return errors.New("wildcards are not read; name each entry")
 	case k == kindLogins:

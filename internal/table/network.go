@@ -43,7 +43,10 @@ func parseNetworkEntry(text string) (entry, error) {
 		return entry{}, lengthError(ip, length)
 	}
 	network := netip.PrefixFrom(ip, int(n))
-	if ip.Is4In6() && n >= mappedBits {
+	if ip.Is4In6() {
+		if n < mappedBits {
+			return entry{}, errors.New("an IPv4-mapped network has a length from 96 to 128")
+		}
 		network = netip.PrefixFrom(ip.Unmap(), int(n)-mappedBits)
 	}
 	if network != network.Masked() {
