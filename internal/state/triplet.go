@@ -37,7 +37,11 @@ type Standing struct {
 
 // Passes reports whether the attempt is let through.
 func (s Standing) Passes() bool {
-	return s.Reason == Retried || s.Reason == KnownTriplet || s.Reason == KnownClient || s.Reason == AllowListed
+	switch s.Reason {
+	case Retried, KnownTriplet, KnownClient, AllowListed, NoClient:
+		return true
+	}
+	return false
 }
 
 // Reason says why an attempt passes or waits, in words fit for a log.
@@ -51,4 +55,5 @@ const (
 	KnownTriplet Reason = "known triplet"
 	KnownClient  Reason = "known client"
 	AllowListed  Reason = "on the allow list"
+	NoClient     Reason = "the client is unknown"
 )

@@ -1,0 +1,83 @@
+package engine
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/postern/postern/internal/state"
+	"github.com/postern/postern/internal/state/record"
+)
+
+func (s store) Take(ctx context.Context, now time.Time, c state.Counter, limit state.Limit, amount int64) (state.Usage, error) {
+	if amount < 0 || limit.Max < 0 || limit.Per < time.Millisecond {
+		return state.Usage{}, fmt.Errorf("cannot count %d against a limit of %d per %v", amount, limit.Max, limit.Per)
+	}
+	take := &record.Take{Key: record.CounterKey(c), Max: min(limit.Max, record.MaxNumber), Per: limit.Per.Milliseconds(), Amount: amount}
+	if err := s.Apply(ctx, now.UnixMilli(), take); err != nil {
+		return state.Usage{}, err
+	}
+	return take.Usage, nil
+}
+
+func (s store) Peek(ctx context.Context, now time.Time, c state.Counter, limit state.Limit, amount int64) (state.Usage, error) {
+	return ReadOnly(s.Backend).Take(ctx, now, c, limit, amount)
+}
+
+func (s store) GiveBack(ctx context.Context, now time.Time, c state.Counter, amount int64, takenAt time.Time) error {
+	if amount < 0 {
+		return fmt.Errorf("cannot give back %d", amount)
+	}
+	return s.Apply(ctx, now.UnixMilli(), &record.GiveBack{Key: record.CounterKey(c), Amount: amount, TakenAt: takenAt.UnixMilli()})
+}
+
+func (s store) Reset(ctx context.Context, now time.Time, c state.Counter) error {
+	return s.Apply(ctx, now.UnixMilli(), &record.Put{Key: record.CounterKey(c)})
+}
+
+func (s store) Show(ctx context.Context, now time.Time, c state.Counter) (state.Count, bool, error) {
+	key := record.CounterKey(c)
+	e, err := s.Backend.Get(ctx, key)
+	if err != nil {
+		return state.Count{}, false, err
+	}
+	count, err := record.ParseCount(key, e, now.UnixMilli())
+	return count, count.Used > 0, err
+}
+
+// Top trims its candidates as it goes, so that memory follows n and not the
+// number of counters.
+func (s store) Top(ctx context.Context, now time.Time, rule string, n int) ([]state.Count, error) {
+	var top []state.Count
+	trim := func() {
+		slices.SortFunc(top, fullestFirst)
+		seen := make(map[state.Counter]bool, len(top))
+		top = slices.DeleteFunc(top, func(c state.Count) bool {
+			again := seen[c.Counter]
+			seen[c.Counter] = true
+			return again
+		})
+		top = top[:min(len(top), max(n, 0))]
+	}
+	err := s.Scan(ctx, record.CounterPrefix(rule), func(key string, e record.Entry) error {
+		count, err := record.ParseCount(key, e, now.UnixMilli())
+		if count.Used > 0 {
+			if top = append(top, count); len(top)/2 > max(n, 100) {
+				trim()
+			}
+		}
+		return err
+	})
+	if err != nil {
+		return nil, err
+	}
+	trim()
+	return top, nil
+}
+
+func fullestFirst(a, b state.Count) int {
+	share := func(c state.Count) float64 { return float64(c.Used) / float64(c.Max) }
+	return cmp.Or(cmp.Compare(share(b), share(a)), cmp.Compare(a.Rule, b.Rule), cmp.Compare(a.Value, b.Value))
+}

@@ -1,0 +1,173 @@
+package sqlitestore
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"runtime"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/postern/postern/internal/state"
+	"github.com/postern/postern/internal/state/record"
+)
+
+const (
+	maxBatch = 128
+	// lockPoll is short and steady. SQLite's own wait backs off to 100 ms, and
+	// then seldom finds a gap between a busy daemon's transactions.
+	lockPoll = 200 * time.Microsecond
+)
+
+var (
+	errClosed = errors.New("closed")
+	errSlow   = fmt.Errorf("no answer within %v", state.Timeout)
+	errLocked = errors.New("locked by another process")
+)
+
+// worker owns one connection, and runs the jobs that wait for it in batches.
+type worker struct {
+	file       *file
+	access     access
+	afterBatch func(*conn)
+
+	jobs        chan *job
+	start, halt sync.Once
+	quit, done  chan struct{}
+	lockedOut   atomic.Bool // for the error of a caller who gives up
+
+	conn *conn // nil while the file is not open
+}
+
+type job struct {
+	ctx  context.Context
+	run  func(*conn) error
+	err  error
+	done chan struct{}
+}
+
+func newWorker(f *file, a access) *worker {
+	return &worker{file: f, access: a, jobs: make(chan *job, maxBatch), quit: make(chan struct{}), done: make(chan struct{})}
+}
+
+// do runs a job inside a transaction. If it gives up waiting, the job may still
+// be running.
+func (w *worker) do(ctx context.Context, run func(*conn) error) error {
+	w.start.Do(func() { go w.serve() })
+	ctx, cancel := context.WithTimeoutCause(ctx, state.Timeout, errSlow)
+	defer cancel()
+	j := &job{ctx: ctx, run: run, done: make(chan struct{})}
+	for queue := w.jobs; ; queue = nil {
+		select {
+		case queue <- j:
+		case <-j.done:
+			return j.err
+		case <-w.done:
+			return errClosed
+		case <-ctx.Done():
+			if w.lockedOut.Load() {
+				return errLocked
+			}
+			return context.Cause(ctx)
+		}
+	}
+}
+
+func (w *worker) stop() error {
+	w.start.Do(func() { close(w.done) })
+	w.halt.Do(func() { close(w.quit) })
+	select {
+	case <-w.done:
+		return nil
+	case <-time.After(2 * state.Timeout):
+		return errors.New("still busy at closing")
+	}
+}
+
+func (w *worker) serve() {
+	defer close(w.done)
+	defer w.disconnect()
+	for {
+		select {
+		case j := <-w.jobs:
+			w.runBatch([]*job{j})
+		case <-w.quit:
+			return
+		}
+	}
+}
+
+func (w *worker) runBatch(batch []*job) {
+	runtime.Gosched() // callers that are ready to run can still join
+	batch = w.gather(batch)
+	err := w.begin()
+	for isBusy(err) && len(batch) > 0 {
+		w.lockedOut.Store(true)
+		time.Sleep(lockPoll)
+		batch = w.gather(batch)
+		err = w.begin()
+	}
+	w.lockedOut.Store(isBusy(err))
+	if err == nil {
+		batch = w.gather(batch)
+		err = w.finish(batch)
+	}
+	if isCorrupt(err) {
+		w.disconnect()
+		err = w.file.condemn(err)
+	}
+	for _, j := range batch {
+		if err != nil {
+			j.err = err
+		}
+		close(j.done)
+	}
+	if w.access == inspecting {
+		w.disconnect()
+	} else if w.conn != nil && w.afterBatch != nil && !errors.Is(err, state.ErrNewerFormat) {
+		w.afterBatch(w.conn)
+	}
+}
+
+// gather adds the jobs that wait, and drops those whose callers have given up:
+// a take that was answered with an error should not count.
+func (w *worker) gather(batch []*job) []*job {
+	for len(batch) < maxBatch && len(w.jobs) > 0 {
+		batch = append(batch, <-w.jobs)
+	}
+	return slices.DeleteFunc(batch, func(j *job) bool { return j.ctx.Err() != nil })
+}
+
+func (w *worker) begin() (err error) {
+	if w.conn != nil && !w.file.still(w.conn.info) {
+		w.disconnect()
+	}
+	if w.conn == nil {
+		if w.conn, err = w.file.open(w.access); err != nil {
+			return err
+		}
+	}
+	if err = w.conn.begin(); err != nil && !isBusy(err) {
+		w.disconnect()
+	}
+	return err
+}
+
+// finish runs the batch and commits. A damaged entry fails only its own job.
+func (w *worker) finish(batch []*job) error {
+	for _, j := range batch {
+		if j.err = j.run(w.conn); j.err != nil && !errors.Is(j.err, record.ErrDamaged) {
+			return w.conn.end(j.err)
+		}
+	}
+	return w.conn.end(nil)
+}
+
+func (w *worker) disconnect() {
+	if w.conn != nil {
+		w.conn.close()
+		w.conn = nil
+	}
+}
