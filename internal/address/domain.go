@@ -46,7 +46,7 @@ func Domain(s string) string {
 
 // ValidDomain reports whether s, in any spelling, is a host or domain name. An
 // IP address is not, with or without brackets.
-func ValidDomain(s string) bool { return isHostname(Domain(s)) }
+func ValidDomain(s string) bool { return isHostname(s) || isHostname(Domain(s)) }
 
 // ParseIP reads an IP address as MTAs write it: bare or in brackets, with or
 // without "IPv6:". A zone is dropped, and an IPv4-mapped address becomes IPv4.

@@ -22,7 +22,7 @@ func nthIP(i int) string {
 func (f *fixture) writeLines(count int, nth func(int) string) {
 	var text strings.Builder
 	for i := range count {
-		text.WriteString(nth(i) + "\n")
+		fmt.Fprintln(&text, nth(i))
 	}
 	f.write("list", text.String())
 }

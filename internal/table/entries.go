@@ -91,14 +91,10 @@ func (e *entries) add(item entry) (int, bool) {
 }
 
 func (e *entries) find(c candidate) (int, bool) {
-	switch {
-	case e.forms&c.form == 0:
+	if e.forms&c.form == 0 {
 		return 0, false
-	case c.local != "":
-		return e.keys.findAddress(c.local, c.rest)
-	default:
-		return e.keys.find(c.rest)
 	}
+	return e.keys.slots.find(c, e.keys.at)
 }
 
 // version is one content of a source, parsed as each kind that lists read it as.

@@ -76,7 +76,7 @@ func parseDomainEntry(text string) (entry, error) {
 	switch {
 	case !below && isLiteral(domain):
 		return entry{form: formLiteral, key: domain}, nil
-	case !address.ValidDomain(domain):
+	case !address.ValidDomain(domain) || looksLikeNetwork(domain): // a range passes for a name
 		return entry{}, errMalformed
 	case below:
 		return entry{form: formSubdomains, key: "." + domain}, nil

@@ -16,10 +16,16 @@ type Index struct {
 	merged        atomic.Pointer[merged]
 }
 
+// merged is a hash table over the keys of several sources, which it does not copy.
 type merged struct {
-	entries
-	blocks []int32 // by key number
+	slots   slots
+	forms   form
+	sources []*entries
+	winners []winner // by key number
 }
+
+// winner is the entry that gives a key its block.
+type winner struct{ source, key, block uint32 }
 
 // Match is the most specific entry for an address.
 type Match struct {
@@ -62,12 +68,12 @@ func (l *Library) Index(blocks []tomlfile.List) *Index {
 }
 
 func (x *Index) rebuild() {
-	count, size := 0, 0
+	count := 0
 	for _, e := range x.in(View{}).parts {
-		count, size = count+e.keys.len(), size+e.keys.text.Len()
+		count += e.len()
 	}
-	m := &merged{blocks: make([]int32, 0, count)}
-	m.keys.reserve(count, size)
+	m := &merged{winners: make([]winner, 0, count)}
+	m.slots.fit(count)
 	for i, s := range x.sources {
 		if e := s.good[kindAddresses]; e != nil {
 			m.take(e, func(int) int { return x.sourceBlocks[i] })
@@ -80,12 +86,19 @@ func (x *Index) rebuild() {
 
 // take adds the keys of e that no earlier source has.
 func (m *merged) take(e *entries, blockOf func(n int) int) {
+	source := len(m.sources)
+	m.sources = append(m.sources, e)
 	m.forms |= e.forms
 	for n := range e.keys.len() {
-		if _, isNew := m.keys.add(e.keys.at(n)); isNew {
-			m.blocks = append(m.blocks, int32(blockOf(n)))
+		if _, isNew := m.slots.add(e.keys.at(n), len(m.winners), m.keyAt); isNew {
+			m.winners = append(m.winners, winner{uint32(source), uint32(n), uint32(blockOf(n))})
 		}
 	}
+}
+
+func (m *merged) keyAt(n int) string {
+	w := m.winners[n]
+	return m.sources[w.source].keys.at(int(w.key))
 }
 
 // Lookup returns the most specific entry for a: its address, that without its
@@ -100,10 +113,12 @@ func (x *Index) lookup(a address.Address, skip form) (Match, bool) {
 	m := x.merged.Load()
 	var match Match
 	found := tryAddress(a, x.delimiters, func(c candidate) bool {
-		c.form &^= skip
-		n, ok := m.find(c)
+		if m.forms&c.form&^skip == 0 {
+			return false
+		}
+		n, ok := m.slots.find(c, m.keyAt)
 		if ok {
-			match = Match{Block: int(m.blocks[n]), Entry: m.keys.at(n), AnyDomain: c.form&formsAnyDomain != 0}
+			match = Match{Block: int(m.winners[n].block), Entry: m.keyAt(n), AnyDomain: c.form&formsAnyDomain != 0}
 		}
 		return ok
 	})

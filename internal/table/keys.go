@@ -3,30 +3,27 @@ package table
 import (
 	"hash/maphash"
 	"math/bits"
+	"slices"
 	"strings"
 )
 
 // seed is random in each process, so no client can choose keys that collide.
 var seed = maphash.MakeSeed()
 
-// keys numbers distinct strings in the order they were added. It is a hash
-// table without pointers: with a map, each garbage collection would visit every
-// entry, and so a request would cost more beside a long list than a short one.
+// keys numbers distinct strings in the order they were added. It holds no
+// pointer to them: with a map, each garbage collection would visit every entry,
+// and so a request would cost more beside a long list than a short one.
 type keys struct {
 	text  strings.Builder // the keys, end to end
 	ends  []int           // where each key ends in text
-	slots []slot          // open addressing; a power of two, at most half full
+	slots slots
 }
 
-type slot struct {
-	hash uint32
-	next uint32 // the key's number plus one; zero in a free slot
-}
-
-// reserve makes room for count more keys of size bytes in all.
+// reserve makes room for count keys of size bytes in all.
 func (k *keys) reserve(count, size int) {
 	k.text.Grow(size)
-	k.ends = append(make([]int, 0, len(k.ends)+count), k.ends...)
+	k.ends = slices.Grow(k.ends, count)
+	k.slots.fit(count)
 }
 
 func (k *keys) len() int { return len(k.ends) }
@@ -41,57 +38,69 @@ func (k *keys) at(n int) string {
 
 // add returns the key's number, and whether the key is new.
 func (k *keys) add(key string) (int, bool) {
-	if n, ok := k.find(key); ok {
-		return n, false
+	n, isNew := k.slots.add(key, k.len(), k.at)
+	if isNew {
+		k.text.WriteString(key)
+		k.ends = append(k.ends, k.text.Len())
 	}
-	k.text.WriteString(key)
-	k.ends = append(k.ends, k.text.Len())
-	if 2*k.len() > len(k.slots) {
-		k.grow()
-	}
-	k.place(slot{uint32(maphash.String(seed, key)), uint32(k.len())})
-	return k.len() - 1, true
+	return n, isNew
 }
 
-func (k *keys) grow() {
-	old := k.slots
-	k.slots = make([]slot, 1<<bits.Len(uint(2*k.len())))
+// slots is a hash table from keys to their numbers, with open addressing. Its
+// length is a power of two, and it is at most half full. The caller keeps the
+// keys, and gives a function from a number to its key.
+type slots []slot
+
+type slot struct {
+	hash uint32
+	next uint32 // the key's number plus one; zero in a free slot
+}
+
+// fit makes room for count keys.
+func (t *slots) fit(count int) {
+	if 2*count <= len(*t) {
+		return
+	}
+	old := *t
+	*t = make(slots, 1<<bits.Len(uint(2*count-1)))
 	for _, s := range old {
 		if s.next != 0 {
-			k.place(s)
+			*t.seek(s.hash, func(int) bool { return false }) = s
 		}
 	}
 }
 
-func (k *keys) place(s slot) {
-	mask := uint32(len(k.slots) - 1)
-	i := s.hash & mask
-	for k.slots[i].next != 0 {
-		i = (i + 1) & mask
-	}
-	k.slots[i] = s
-}
-
-func (k *keys) find(key string) (int, bool) {
-	return probe(k, key, maphash.String(seed, key))
-}
-
-// findAddress finds local@domain without allocating that string.
-func (k *keys) findAddress(local, domain string) (int, bool) {
-	var room [256]byte
-	key := append(append(append(room[:0], local...), '@'), domain...)
-	return probe(k, key, maphash.Bytes(seed, key))
-}
-
-func probe[Text string | []byte](k *keys, key Text, hash uint64) (int, bool) {
-	if len(k.slots) == 0 {
-		return 0, false
-	}
-	mask := uint32(len(k.slots) - 1)
-	for i := uint32(hash) & mask; k.slots[i].next != 0; i = (i + 1) & mask {
-		if s := k.slots[i]; s.hash == uint32(hash) && k.at(int(s.next-1)) == string(key) {
-			return int(s.next - 1), true
+// seek returns the slot whose key has this hash and is wanted, or else the free
+// slot where that key belongs.
+func (t slots) seek(hash uint32, wanted func(n int) bool) *slot {
+	mask := uint32(len(t) - 1)
+	for i := hash & mask; ; i = (i + 1) & mask {
+		if s := &t[i]; s.next == 0 || s.hash == hash && wanted(int(s.next-1)) {
+			return s
 		}
 	}
-	return 0, false
+}
+
+// add returns the number of key, which if it is new is count, the number of keys
+// before it.
+func (t *slots) add(key string, count int, keyAt func(int) string) (n int, isNew bool) {
+	t.fit(count + 1)
+	hash := uint32(maphash.String(seed, key))
+	s := t.seek(hash, func(n int) bool { return keyAt(n) == key })
+	if isNew = s.next == 0; isNew {
+		*s = slot{hash, uint32(count + 1)}
+	}
+	return int(s.next - 1), isNew
+}
+
+// find returns the number of the candidate's key. The table must not be empty.
+func (t slots) find(c candidate, keyAt func(int) string) (int, bool) {
+	var room [256]byte // on the stack
+	key := room[:0]
+	if c.local != "" {
+		key = append(append(key, c.local...), '@')
+	}
+	key = append(key, c.rest...)
+	s := t.seek(uint32(maphash.Bytes(seed, key)), func(n int) bool { return keyAt(n) == string(key) })
+	return int(s.next) - 1, s.next != 0
 }

@@ -34,8 +34,8 @@ type Options struct {
 }
 
 // Library is the lists of one configuration. Its constructors never return nil:
-// they add their errors to the Problems given to NewLibrary. All but they are
-// safe for concurrent use.
+// they add their errors to the Problems given to NewLibrary. The library and its
+// lists are safe for concurrent use.
 type Library struct {
 	dir, delimiters string
 	redis           Redis

@@ -40,6 +40,7 @@ var badEntries = []struct {
 	{kindDomains, "*", "wildcards are not read; name each entry"},
 	{kindDomains, "ann@example.org", "it is an address; write the domain alone"},
 	{kindDomains, "192.0.2.1", "it is an IP address or a network, which belongs in a list of networks"},
+	{kindDomains, "192.0.2.1-9", "it is an IP address or a network, which belongs in a list of networks"},
 	{kindDomains, "“example.org”", "remove the curly quotes"},
 	{kindDomains, `"example.org",`, `write "example.org"`},
 	{kindDomains, "a.example, b.example", "give each entry a line, or a string, of its own"},

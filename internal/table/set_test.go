@@ -164,12 +164,13 @@ func TestLookupsDoNotAllocate(t *testing.T) {
 func TestKeysAgreeWithAMap(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
 		var k keys
+		k.reserve(1, 0)
 		model := map[string]int{}
 		for _, i := range rapid.SliceOfN(rapid.IntRange(0, 200), 0, 400).Draw(t, "keys") {
-			local := strings.Repeat("a", 2*i)
+			local := strings.Repeat("a", 2*i+1)
 			key := fmt.Sprint(local, "@d", i)
 			want, known := model[key]
-			if n, found := k.findAddress(local, fmt.Sprint("d", i)); found != known || n != want {
+			if n, found := k.slots.find(candidate{local: local, rest: fmt.Sprint("d", i)}, k.at); found != known || found && n != want {
 				t.Fatalf("%q: found %d, %v; want %d, %v", key, n, found, want, known)
 			}
 			n, isNew := k.add(key)
