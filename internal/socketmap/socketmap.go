@@ -21,7 +21,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/postern/postern/internal/accept"
+	"github.com/postern/postern/internal/listen"
 	"github.com/postern/postern/internal/safetext"
 )
 
@@ -29,7 +29,6 @@ const (
 	idleTimeout    = time.Hour        // sendmail holds a connection as long as its SMTP session lasts
 	requestTimeout = 30 * time.Second // to send the rest of a request, and to take the reply
 	lookupTimeout  = 40 * time.Second // Postfix waits 100 s
-	maxConnections = 4096
 )
 
 // Status is the first word of a reply.
@@ -63,42 +62,36 @@ type Server struct {
 // Serve answers on l until ctx ends. It then closes l, answers the requests
 // that are under way, and returns nil.
 func (s *Server) Serve(ctx context.Context, l net.Listener) error {
-	slots := make(chan struct{}, maxConnections)
-	return accept.Loop(ctx, l, s.Log, func(conn net.Conn) {
-		select {
-		case slots <- struct{}{}:
-			defer func() { <-slots }()
-			s.converse(ctx, conn)
-		default:
-			s.Log.Warn("socketmap: too many connections", "limit", maxConnections)
-		}
-	})
+	server := listen.Server{Handle: s.converse, Busy: turnAway, Log: s.Log}
+	return server.Serve(ctx, l)
 }
 
-func (s *Server) converse(ctx context.Context, conn net.Conn) {
+// turnAway reads the request first, as closing on unread data may lose the reply.
+func turnAway(conn net.Conn) {
+	_, _ = readNetstring(bufio.NewReader(conn))
+	_ = send(conn, Reply{Temp, "too many connections"})
+}
+
+func (s *Server) converse(ctx context.Context, conn *listen.Conn) {
 	r := bufio.NewReader(conn)
-	for awaitRequest(ctx, conn, r) {
+	for conn.Idle() {
+		_ = conn.SetReadDeadline(time.Now().Add(idleTimeout))
+		if _, err := r.Peek(1); err != nil || !conn.Busy() {
+			return
+		}
 		_ = conn.SetReadDeadline(time.Now().Add(requestTimeout))
 		request, err := readNetstring(r)
 		if err != nil {
-			s.Log.Warn("socketmap: bad request", "peer", conn.RemoteAddr().String(), "error", err)
+			s.Log.Warn("socketmap: bad request", "from", fmt.Sprint(conn.RemoteAddr()), "error", err)
 			if errors.Is(err, errMalformed) {
 				_ = send(conn, Reply{Temp, err.Error()})
 			}
 			return
 		}
-		if send(conn, s.answer(context.WithoutCancel(ctx), request)) != nil {
+		if send(conn, s.answer(ctx, request)) != nil {
 			return
 		}
 	}
-}
-
-// awaitRequest waits for a request's first byte, or for ctx to end.
-func awaitRequest(ctx context.Context, conn net.Conn, r *bufio.Reader) bool {
-	_ = conn.SetReadDeadline(time.Now().Add(idleTimeout))
-	stop := context.AfterFunc(ctx, func() { _ = conn.SetReadDeadline(time.Now()) })
-	_, err := r.Peek(1)
-	return stop() && err == nil
 }
 
 func (s *Server) answer(ctx context.Context, request string) (reply Reply) {
