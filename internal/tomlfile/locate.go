@@ -17,8 +17,8 @@ type locator struct {
 	twice []Problem
 }
 
-// locate returns the file's tree, without values, and the keys that are defined
-// twice: the library lets some of those by, and drops one of the two values.
+// locate returns the file's tree, and the keys that are defined twice:
+// the library lets some of those by, and drops one of the two values.
 func locate(name, text string) (*node, []Problem) {
 	l := &locator{rest: text, pos: Pos{name, 1}}
 	root := &node{pos: l.pos, shape: table}
@@ -80,7 +80,7 @@ func (l *locator) value(n *node) {
 			}
 		}
 	default:
-		l.token(",]}#\n")
+		n.value = literal(l.token(",]}#\n"))
 	}
 }
 
@@ -88,7 +88,7 @@ func (l *locator) value(n *node) {
 func (l *locator) dottedKey(in *node) (*node, string) {
 	for {
 		l.more()
-		key := unquoteKey(l.token(" \t.=]\n"))
+		key := l.key()
 		if l.more(); !l.take(".") {
 			return in, key
 		}
@@ -103,15 +103,25 @@ func (l *locator) dottedKey(in *node) (*node, string) {
 	}
 }
 
-func unquoteKey(token string) string {
-	if len(token) < 2 || token[0] != '"' && token[0] != '\'' {
-		return token
+func (l *locator) key() string {
+	token := l.token(" \t.=]\n")
+	if strings.ContainsAny(token, `"'`) {
+		token, _ = literal(token).(string)
 	}
-	var unescaped struct{ Key string }
-	if strings.Contains(token, `\`) && toml.Unmarshal([]byte("Key = "+token), &unescaped) == nil {
-		return unescaped.Key
+	return token
+}
+
+// literal has the library read one scalar. Its tree of the whole file will not
+// do: that loses values where one [[a]] has b = [] and the next has b.c and b.d.
+func literal(token string) any {
+	if n := len(token); n >= 2 && (token[0] == '"' || token[0] == '\'') && !strings.ContainsAny(token[1:n-1], `"'\`) {
+		return token[1 : n-1]
 	}
-	return token[1 : len(token)-1]
+	var pair struct{ Value any }
+	if toml.Unmarshal([]byte("Value = "+token), &pair) != nil {
+		return nil // which fits no field
+	}
+	return pair.Value
 }
 
 func (l *locator) define(in *node, key string, s shape) *node {

@@ -160,3 +160,9 @@ func BenchmarkParse(b *testing.B) {
 		})
 	}
 }
+
+// The library's own tree loses the second rule's name.
+func TestOneBlockDoesNotColourTheNext(t *testing.T) {
+	file := mustParse(t, "[[destination]]\nrule = []\n[[destination]]\nrule.name = 'a'\nrule.action = 'reject'")
+	expect(t, "the name", file.Blocks[1].Rules[0].Name, "a")
+}

@@ -13,8 +13,7 @@ import (
 
 // parse returns the file's tree, or nil after a syntax error.
 func parse(name, text string, p *Problems) *node {
-	var values map[string]any
-	if _, err := toml.Decode(text, &values); err != nil {
+	if _, err := toml.Decode(text, &struct{}{}); err != nil {
 		reportSyntax(name, text, err, p)
 		return nil
 	}
@@ -23,30 +22,7 @@ func parse(name, text string, p *Problems) *node {
 		p.found = append(p.found, twice...)
 		return nil
 	}
-	root.fill(values)
 	return root
-}
-
-// fill gives each scalar under n its value.
-func (n *node) fill(value any) {
-	switch value := value.(type) {
-	case map[string]any:
-		for key, field := range n.fields {
-			field.fill(value[key])
-		}
-	case []map[string]any:
-		fillItems(n.items, value)
-	case []any:
-		fillItems(n.items, value)
-	default:
-		n.value = value
-	}
-}
-
-func fillItems[T any](items []*node, values []T) {
-	for i := range min(len(items), len(values)) {
-		items[i].fill(values[i])
-	}
 }
 
 func reportSyntax(name, text string, err error, p *Problems) {

@@ -115,7 +115,8 @@ func (d *decoder) setFloat(n *node, into reflect.Value) bool {
 
 // unmarshal feeds a TextUnmarshaler, which is given a whole number as its digits.
 func (d *decoder) unmarshal(n *node, into reflect.Value, enum []string) bool {
-	text, ok := n.value.(string)
+	var text string
+	_, ok := n.value.(string)
 	switch number, isNumber := n.value.(int64); {
 	case isNumber && enum == nil:
 		text = strconv.FormatInt(number, 10)

@@ -1,7 +1,7 @@
 // Package tomlfile decodes a TOML file strictly, and remembers the line of
 // everything in it.
 //
-// The TOML library checks the syntax and gives the values; a second pass over
+// The TOML library checks the syntax and reads the scalars; a second pass over
 // the text finds their lines. The result is copied into the caller's structs,
 // and each unknown key or unfit value becomes a Problem, so that one run shows
 // all that is wrong with a file. Later stages add their own problems to the

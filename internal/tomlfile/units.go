@@ -34,15 +34,15 @@ func (d *Duration) UnmarshalText(text []byte) error {
 		if part == nil {
 			return fmt.Errorf("%q is not %s", text, durationWanted)
 		}
-		unit, times := part[2], time.Duration(1)
+		unit, times := part[2], int64(1)
 		if unit == "d" {
 			unit, times = "h", 24
 		}
 		length, err := time.ParseDuration(part[1] + unit)
-		if err != nil || length > (math.MaxInt64-total)/times {
+		if err != nil || int64(length) > int64(math.MaxInt64-total)/times {
 			return fmt.Errorf("%q is too long a time", text)
 		}
-		total += length * times
+		total += length * time.Duration(times)
 		rest = rest[len(part[0]):]
 	}
 	*d = Duration(total)
