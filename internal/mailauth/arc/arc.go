@@ -66,10 +66,21 @@ func verify(ctx context.Context, r resolver.Resolver, m *signature.Message, cont
 			return broken(outcome, "seal", n)
 		}
 	}
-	if outcome := content.Verify(ctx, r, m); outcome.Result != mailauth.Pass {
+	if outcome := verifyContent(ctx, r, m, content); outcome.Result != mailauth.Pass {
 		return broken(outcome, "message signature", len(sets))
 	}
 	return mailauth.Pass.Because("the chain is whole up to seal %d, by %s", len(sets), sets[len(sets)-1].seal.Domain)
+}
+
+// verifyContent reads a missing c tag as DKIM's "simple/simple" (§4.1.2), and
+// failing that as "relaxed/relaxed", which sealers built on the drafts mean by it.
+func verifyContent(ctx context.Context, r resolver.Resolver, m *signature.Message, content signature.Content) mailauth.Outcome {
+	outcome := content.Verify(ctx, r, m)
+	if _, stated := content.Tags["c"]; stated || outcome.Result != mailauth.Fail {
+		return outcome
+	}
+	content.HeaderCanon, content.BodyCanon = signature.Relaxed, signature.Relaxed
+	return content.Verify(ctx, r, m)
 }
 
 // broken is the chain's outcome when one of its signatures did not pass.
