@@ -136,11 +136,11 @@ func parseHeloEntry(text string) (entry, error) {
 }
 
 func parseMixedEntry(text string) (entry, error) {
+	if item, err := parseAddressEntry(text); err == nil && item.form != formLiteral {
+		return item, nil
+	}
 	if looksLikeNetwork(text) {
 		return parseNetworkEntry(text)
-	}
-	if item, err := parseAddressEntry(text); err == nil {
-		return item, nil
 	}
 	if word, _ := unquote(text); word[0] == '.' || word == anyKey || word == nullKey || strings.Contains(word, "@") {
 		return entry{}, errMalformed

@@ -17,6 +17,7 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/postern/postern/internal/tomlfile"
@@ -40,6 +41,7 @@ type Library struct {
 	dir, delimiters string
 	redis           Redis
 	problems        *tomlfile.Problems
+	changes         atomic.Uint64
 
 	mu          sync.Mutex
 	sources     []*source // in the order they were named

@@ -136,6 +136,8 @@ postern.toml:7: "a b" cannot be in a list of domains: give each entry a line, or
 func FuzzListFile(f *testing.F) {
 	f.Add([]byte(untidyList))
 	f.Add([]byte(virtualFile))
+	f.Add([]byte("0.0-0.\n[192.0.2.1]\n"))
+	f.Add([]byte("0.0-0."))
 	for _, c := range badEntries {
 		f.Add([]byte(c.text))
 	}

@@ -115,6 +115,12 @@ func (l *Library) awaitRedis(ctx context.Context) (offered bool) {
 // Those refused stay on offer, since a change to another list may cure them.
 func (l *Library) takeOffers() map[*source]*version {
 	allowed := l.allowedOffers()
+	if len(allowed) == 0 {
+		return nil
+	}
+	// Before and after, for a reader who asks while the lists are being swapped.
+	l.changes.Add(1)
+	defer l.changes.Add(1)
 	users := map[user]bool{}
 	for s, next := range allowed {
 		s.good, s.offered, s.fault = *next, nil, nil
@@ -164,6 +170,9 @@ func (l *Library) check(v View) error {
 	}
 	return nil
 }
+
+// Version changes whenever Refresh puts a new copy in force. It takes no lock.
+func (l *Library) Version() uint64 { return l.changes.Load() }
 
 // Faults returns the sources that are not current, each with the reason.
 func (l *Library) Faults() []Change {

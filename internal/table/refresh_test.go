@@ -152,9 +152,14 @@ func TestRefusedCopyIsTriedAgain(t *testing.T) {
 	networks := f.Networks(list("file:relay"))
 	f.must(f.guardRelay(networks, f.Domains(list("file:senders"))))
 	f.write("relay", "# none\n")
+	first := f.Version()
 	f.settle("relay: both empty")
+	refused := f.Version()
 	f.write("senders", "a.example\n")
 	f.settle("relay: 0", "senders: 1")
+	if refused != first || f.Version() == first {
+		t.Errorf("version %d became %d on a refusal, and %d on a change", first, refused, f.Version())
+	}
 	if !networks.Empty() {
 		t.Error("the refused copy was not taken once it was safe")
 	}
