@@ -29,7 +29,7 @@ func newBinder[S any](vocabulary Vocabulary[S], config *conf.Config) *binder[S] 
 	return &binder[S]{
 		vocabulary: vocabulary,
 		config:     config,
-		condition:  &Condition[S]{},
+		condition:  &Condition[S]{compared: map[string][]string{}},
 		partial:    map[ast.Node]bool{},
 		skippable:  map[ast.Node]bool{},
 		variables:  map[string]bool{},
@@ -89,7 +89,7 @@ func (b *binder[S]) checkLiterals(side, other ast.Node) {
 			continue
 		}
 		literal.Value = spelling
-		b.condition.compared = append(b.condition.compared, comparison{name, spelling})
+		b.condition.compared[name] = append(b.condition.compared[name], spelling)
 	}
 }
 

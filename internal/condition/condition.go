@@ -21,11 +21,9 @@ type Condition[S any] struct {
 	// Always names those that no && or || can skip.
 	Always []string
 
-	compared []comparison
+	compared map[string][]string
 	program  *vm.Program
 }
-
-type comparison struct{ fact, literal string }
 
 // Compile checks a condition, and gives every mistake that it finds.
 func Compile[S any](source string, vocabulary Vocabulary[S]) (*Condition[S], []error) {
@@ -76,10 +74,8 @@ func (c *Condition[S]) Holds(subject S) (bool, error) {
 	return holds, nil
 }
 
-// Compares reports whether the condition compares the fact with this literal.
-func (c *Condition[S]) Compares(fact, literal string) bool {
-	return slices.Contains(c.compared, comparison{fact, literal})
-}
+// Literals returns the strings that the condition compares a fact with.
+func (c *Condition[S]) Literals(fact string) []string { return slices.Clip(c.compared[fact]) }
 
 // plain drops the source snippet that expr appends, to keep an error on one line.
 func plain(err error) error {

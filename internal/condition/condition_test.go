@@ -97,8 +97,8 @@ func TestAlwaysLeavesOutWhatCanBeSkipped(t *testing.T) {
 	if got := fmt.Sprint(c.Reads, c.Always); got != "[spf.result client.tls sender.domain] [spf.result client.tls]" {
 		t.Errorf("reads and always = %s", got)
 	}
-	if !c.Compares("spf.result", "pass") || c.Compares("spf.result", "fail") {
-		t.Error("Compares does not follow the literals in the condition")
+	if got := c.Literals("spf.result"); !slices.Equal(got, []string{"pass"}) {
+		t.Errorf("spf.result is compared with %q", got)
 	}
 }
 

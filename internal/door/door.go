@@ -57,7 +57,9 @@ type Envelope struct {
 	Sender  address.Address
 	ID      string // ties the log lines of one message together
 	QueueID string
-	Session *Session // nil stands for a connection of this message's own
+	// NoNotice has the recipients whose RCPT said not to report a failure (RFC 3461 4.1).
+	NoNotice []address.Address
+	Session  *Session // nil stands for a connection of this message's own
 }
 
 // Content is what the door has seen of the message.
@@ -86,9 +88,11 @@ type Signature struct {
 	Result   string // an RFC 8601 word: pass, fail, temperror or permerror
 }
 
-// Wants says how much of a message's body a policy can use.
+// Wants says what a policy needs the milter to gather.
 type Wants struct {
-	Size    bool  // its length
+	Size    bool  // the body's length
 	Body    bool  // its bytes
 	MaxSize int64 // past this, only its length
+	// Connections says that rules read client.connections.
+	Connections bool
 }

@@ -57,13 +57,13 @@ type Verdict struct {
 	Recipient address.Address
 	Action    Action
 	Rule      string
-	Reply     Reply
+	Reply     Reply  // under Notify, what the notice says
 	Reason    string // for the operator, never for the client
 	// MayRelay is set for an outside recipient that has passed the gate and
 	// the rules. Nothing else may be answered with OK.
 	MayRelay bool
 	// To, if not empty, is where the copy goes instead; it may hold Recipient
-	// itself. At RCPT it has only the rewrites that are already certain.
+	// itself. At RCPT it has only the rewrites known so far.
 	To []address.Address
 }
 

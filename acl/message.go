@@ -1,0 +1,231 @@
+package acl
+
+import (
+	"context"
+	"fmt"
+	"slices"
+
+	"github.com/postern/postern/internal/config"
+	"github.com/postern/postern/internal/door"
+	"github.com/postern/postern/internal/safetext"
+)
+
+// Message judges the message for each accepted recipient, and says how one
+// reply and one set of edits carry those verdicts out. Asking again gives the
+// same outcome. The exception is Content.BeforeData where a rule needs the
+// size: that gives only the headers to add, and leaves the rest to a later call.
+func (t *Transaction) Message(ctx context.Context, content door.Content) door.Outcome {
+	if t.outcome != nil {
+		return *t.outcome
+	}
+	if t.role.front || len(t.recipients) == 0 {
+		return door.Outcome{}
+	}
+	limit := policyMessageTime
+	if t.envelope.Door == door.Milter || t.envelope.Door == door.LocalMilter {
+		limit = milterMessageTime
+	}
+	t.deadline.start(ctx, limit)
+	defer t.deadline.stop()
+
+	t.content = content
+	t.findClient()
+	v := verdicts{t, t.walkAll()}
+	if content.BeforeData && slices.ContainsFunc(t.recipients, func(r *recipient) bool { return r.awaits }) {
+		return door.Outcome{Add: t.newHeaders(v.edits())}
+	}
+	outcome := v.conclude()
+	for _, w := range v.walks {
+		verdict := w.verdict()
+		outcome.Verdicts = append(outcome.Verdicts, verdict)
+		t.log(w, verdict)
+		if w.reply.Refuses() {
+			t.giveBack(w.rcpt)
+		}
+	}
+	t.reportDMARC(outcome)
+	t.outcome = &outcome
+	return outcome
+}
+
+func (t *Transaction) walkAll() []*walk {
+	unfit := t.unfit()
+	walks := make([]*walk, len(t.recipients))
+	for i, rcpt := range t.recipients {
+		w := t.newWalk(door.AfterMessage, rcpt)
+		if unfit.action != "" {
+			w.end(unfit)
+			w.traceBuiltIn()
+		}
+		w.run()
+		walks[i] = w
+	}
+	return walks
+}
+
+// unfit rules on a message that is past a limit of our own.
+func (t *Transaction) unfit() ruling {
+	if t.role.local {
+		return ruling{}
+	}
+	if m := t.content.Message; m != nil && len(m.Header.All("Received")) > maxHops {
+		text := fmt.Sprintf("More than %d Received headers", maxHops)
+		return refusal("hop limit", door.Reply{Code: 451, Status: "4.4.6", Text: text}, "")
+	}
+	const rule = "max_size"
+	limit := int64(t.policy.config.Message.MaxSize)
+	switch {
+	case t.content.Size <= limit:
+		return ruling{}
+	case t.capped():
+		return cappedRuling(rule, "the message is larger than message.max_size")
+	default:
+		return refusal(rule, door.Reply{Code: 552, Status: "5.3.4", Text: fmt.Sprintf("Message larger than %d bytes", limit)}, "")
+	}
+}
+
+// verdicts are the walks of all recipients after the message.
+type verdicts struct {
+	*Transaction
+	walks []*walk
+}
+
+func (v verdicts) with(actions ...door.Action) []*walk {
+	var found []*walk
+	for _, w := range v.walks {
+		if slices.Contains(actions, w.action) {
+			found = append(found, w)
+		}
+	}
+	return found
+}
+
+// kept are the recipients that get a copy.
+func (v verdicts) kept() []*walk { return v.with("", door.Accept, door.Junk, door.Hold, door.Divert) }
+
+func (v verdicts) conclude() door.Outcome {
+	if cause := v.settleRefusals(); cause.action != "" {
+		return v.refuseAll(cause)
+	}
+	kept := v.kept()
+	if len(kept) == 0 {
+		if len(v.with(door.Discard)) == 0 { // PRDR has refused each one
+			return door.Outcome{Reply: v.with(door.Defer, door.Reject)[0].reply}
+		}
+		return door.Outcome{Discard: true}
+	}
+	if v.differsTooLate(kept) {
+		return v.refuseAll(lateDifference())
+	}
+	outcome := door.Outcome{Hold: v.holdAll()}
+	if err := v.edit(&outcome, v.edits()); err != nil {
+		return v.refuseAll(faultRuling("sign", ourFault(err)))
+	}
+	// Last, so that a notice is sent only for a message that is then accepted.
+	if err := v.sendNotice(); err != nil {
+		return v.refuseAll(faultRuling("notify", ourFault(err)))
+	}
+	return outcome
+}
+
+// settleRefusals carries out what refusals it can for single recipients. If
+// that is not all of them, it returns the one that refuses the whole message.
+func (v verdicts) settleRefusals() ruling {
+	if v.role.repliesEach {
+		return ruling{}
+	}
+	if deferred := v.with(door.Defer); len(deferred) > 0 {
+		return v.naming(deferred[0])
+	}
+	rejected := v.with(door.Reject)
+	switch {
+	case len(rejected) == 0:
+		return ruling{}
+	case len(v.kept()) == 0 || v.trusted:
+		return v.naming(rejected[0])
+	case v.canNotify():
+		for _, w := range rejected {
+			w.action = door.Notify
+		}
+		return ruling{}
+	case v.policy.config.Message.Mixed == config.Divert &&
+		!slices.ContainsFunc(rejected, func(w *walk) bool { return !v.canJunk(w.rcpt.address) }):
+		for _, w := range rejected {
+			w.ruling = ruling{action: door.Divert, rule: w.rule, reason: "instead of " + w.reply.String()}
+			w.sendToJunk()
+		}
+		return ruling{}
+	default:
+		return lateDifference()
+	}
+}
+
+// naming is w's ruling for the whole message. A mail program shows one reply
+// for all of its user's recipients, so it says which one was refused.
+func (v verdicts) naming(w *walk) ruling {
+	r := w.ruling
+	if v.trusted && len(v.walks) > 1 {
+		r.reply.Text = safetext.Reply("<" + w.rcpt.address.Quoted() + ">: " + r.reply.Text)
+	}
+	return r
+}
+
+// lateDifference is cured by the retry, whose RCPTs see the new lists.
+func lateDifference() ruling {
+	return refusal("late difference", door.Reply{Code: 451, Status: "4.7.1", Text: "The policy changed during this message, try again"},
+		"the recipients' verdicts differ in a way that was not foreseen at RCPT")
+}
+
+// differsTooLate reports whether a list has changed since MAIL, and recipients
+// that were to share a hold and headers no longer do.
+func (v verdicts) differsTooLate(kept []*walk) bool {
+	if v.trusted || v.policy.config.Message.Mixed != config.Split || v.listVersion == v.policy.lists.Version() {
+		return false
+	}
+	first := kept[0]
+	return slices.ContainsFunc(kept, func(w *walk) bool {
+		return (w.action == door.Hold) != (first.action == door.Hold) ||
+			!slices.Equal(w.addHeaders, first.addHeaders) || !slices.Equal(w.removeHeaders, first.removeHeaders)
+	})
+}
+
+// refuseAll gives every recipient the one reply, so that the log tells what
+// happened to each.
+func (v verdicts) refuseAll(cause ruling) door.Outcome {
+	for _, w := range v.walks {
+		if w.action == cause.action {
+			w.reply = cause.reply
+		} else {
+			w.ruling = cause
+		}
+	}
+	return door.Outcome{Reply: cause.reply}
+}
+
+// holdAll holds the message for all if it is held for one, and says why. A door
+// that cannot drop one recipient holds the message too: nothing is lost that way.
+func (v verdicts) holdAll() string {
+	affected := v.kept()
+	holders := v.with(door.Hold)
+	if discarded := v.with(door.Discard); !v.role.editsRecipients() {
+		affected, holders = append(affected, discarded...), append(holders, discarded...)
+	}
+	if len(holders) == 0 {
+		return ""
+	}
+	rule := holders[0].rule
+	for _, w := range affected {
+		if w.action != door.Hold {
+			w.ruling = ruling{action: door.Hold, rule: rule, reason: "it can only be done to the whole message"}
+		}
+	}
+	return safetext.Reply("Held by policy: " + rule)
+}
+
+func (v verdicts) edits() edits {
+	var all edits
+	for _, w := range v.kept() {
+		all.merge(w.edits)
+	}
+	return all
+}

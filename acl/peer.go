@@ -1,0 +1,154 @@
+package acl
+
+import (
+	"errors"
+	"fmt"
+
+	"github.com/postern/postern/check"
+	"github.com/postern/postern/internal/config"
+	"github.com/postern/postern/internal/door"
+	"github.com/postern/postern/internal/received"
+	"github.com/postern/postern/internal/table"
+)
+
+// externalRelay is a backup MX or gateway: it has accepted the mail already,
+// and its Received header says from whom.
+type externalRelay struct {
+	name     string
+	networks *table.Networks
+	names    *table.Domains
+	logins   *table.Logins
+	hops     int  // 0: walk while the hop is a relay
+	capped   bool // its mail is junked, never refused
+}
+
+func (c *compiler) compilePeers() {
+	c.proxies = c.lists.Networks(c.config.Proxy.Networks)
+	named := map[string]bool{}
+	for _, r := range c.config.ExternalRelays {
+		switch {
+		case r.Name == "":
+			c.problems.Addf(r.At("name"), "an external relay needs a name")
+		case named[r.Name]:
+			c.problems.Addf(r.At("name"), "there is already an external relay named %q", r.Name)
+		}
+		named[r.Name] = true
+		if len(r.Networks)+len(r.Names)+len(r.Logins) == 0 {
+			c.problems.Addf(r.Pos(), "an external relay needs networks, names or logins to be known by")
+		}
+		if r.Has("hops") && (r.Hops < 1 || r.Hops > maxHops) {
+			c.problems.Addf(r.At("hops"), "hops must be from 1 to %d", maxHops)
+		}
+		relay := &externalRelay{
+			name:     r.Name,
+			networks: c.lists.Networks(r.Networks),
+			names:    c.lists.Domains(r.Names),
+			logins:   c.lists.Logins(r.Logins),
+			hops:     r.Hops,
+			capped:   r.Cap != config.Uncapped,
+		}
+		c.guard(r.At("networks"), func(v table.View) error {
+			if v.CoversFamily(relay.networks) {
+				return errors.New("external_relay.networks covers a whole address family, so anyone's Received headers would be believed")
+			}
+			return nil
+		})
+		c.relays = append(c.relays, relay)
+	}
+}
+
+// maxHops is the most Received headers that a message may have.
+const maxHops = 100
+
+func (r *externalRelay) runs(host received.Hop) bool {
+	return host.IP.IsValid() && r.networks.Contains(host.IP) || host.Name != "" && r.names.Contains(host.Name)
+}
+
+// standing is what the peer is to us.
+type standing struct {
+	isProxy bool           // the MTA reported a balancer, not the client behind it
+	relay   *externalRelay // nil for any other peer
+	trusted bool
+	// client is the original client. Behind an external relay it is unknown
+	// until the message has come.
+	client check.Client
+}
+
+func (p *compiled) standingOf(peer door.Peer, local bool) standing {
+	s := standing{client: check.Client{IP: peer.IP, Name: peer.Name, Helo: peer.Helo, Login: peer.Login, TLS: peer.TLS}}
+	if local {
+		s.trusted = true
+		return s
+	}
+	host := received.Hop{IP: peer.IP, Name: peer.Name}
+	if s.isProxy = peer.IP.IsValid() && p.proxies.Contains(peer.IP); s.isProxy {
+		host = received.Hop{}
+		s.client.IP, s.client.Name = host.IP, host.Name
+	}
+	for _, relay := range p.relays {
+		if relay.runs(host) || peer.Login != "" && relay.logins.Contains(peer.Login) {
+			s.relay, s.client = relay, check.Client{}
+			return s
+		}
+	}
+	s.trusted = !s.isProxy && (peer.Login != "" || peer.IP.IsValid() && p.gate.networks.Contains(peer.IP))
+	return s
+}
+
+// capped reports whether refusals must become junk.
+func (s standing) capped() bool { return s.relay != nil && s.relay.capped }
+
+// admitPeer defers all mail while we cannot tell who the peer is.
+func (t *Transaction) admitPeer() ruling {
+	if t.role.local {
+		return ruling{}
+	}
+	if t.unidentified != nil {
+		return faultRuling(gateRule, ourFault(t.unidentified))
+	}
+	if !t.isProxy || t.policy.config.Proxy.OnMissing == config.ContinueUnknown {
+		return ruling{}
+	}
+	return faultRuling("proxy", &fault{
+		cause: fmt.Sprintf("the MTA reports %s, which is in proxy.networks, as the client: the PROXY protocol is off at one end", t.envelope.Peer.IP),
+		reply: door.Reply{Code: 451, Status: "4.3.5", Text: "Server configuration problem: no PROXY header from the load balancer"},
+	})
+}
+
+// identityErr is not nil while a list that says who the peer is, or what is
+// local, has never loaded.
+func (p *compiled) identityErr() error {
+	err := errors.Join(p.proxies.Err(), p.gate.networks.Err(), p.gate.localDomains.Err(), p.gate.senderDomains.Err())
+	for _, relay := range p.relays {
+		err = errors.Join(err, relay.networks.Err(), relay.names.Err(), relay.logins.Err())
+	}
+	return err
+}
+
+// findClient reads the original client from an external relay's Received headers.
+func (t *Transaction) findClient() {
+	if t.relay == nil || t.content.Message == nil {
+		return
+	}
+	header := t.content.Message.Header
+	var hop received.Hop
+	var err error
+	if t.relay.hops > 0 {
+		hop, err = received.Nth(header, t.relay.hops)
+	} else {
+		hop, err = received.Origin(header, t.policy.isRelay)
+	}
+	// A balancer in front of the relay is no more the client than one in front of us.
+	if err == nil && hop.IP.IsValid() && !t.policy.proxies.Contains(hop.IP) {
+		t.client = check.Client{IP: hop.IP, Name: hop.Name, Helo: hop.Helo, TLS: hop.TLS}
+	}
+}
+
+func (p *compiled) isRelay(hop received.Hop) bool {
+	for _, relay := range p.relays {
+		if relay.runs(hop) {
+			return true
+		}
+	}
+	return false
+}

@@ -1,0 +1,204 @@
+package acl
+
+import (
+	"errors"
+	"fmt"
+	"regexp"
+	"slices"
+	"strings"
+
+	"github.com/postern/postern/internal/address"
+	"github.com/postern/postern/internal/config"
+	"github.com/postern/postern/internal/door"
+	"github.com/postern/postern/internal/table"
+	"github.com/postern/postern/internal/tomlfile"
+)
+
+// addressTemplate makes a new address from an old one: "{local}+Junk@{domain}".
+type addressTemplate struct{ local, domain string }
+
+var placeholder = regexp.MustCompile(`\{[^}]*\}?|\}`)
+
+func parseAddressTemplate(text string) (*addressTemplate, error) {
+	if !strings.ContainsAny(text, "{}") {
+		if literal := address.Parse(text); literal.Valid() && (text[0] == '"' || !strings.ContainsAny(literal.Local, "@ ,<>")) {
+			return &addressTemplate{local: literal.Local, domain: literal.Domain}, nil
+		}
+	}
+	at := strings.LastIndexByte(text, '@')
+	if at < 0 {
+		return nil, fmt.Errorf("%q is not an address: it has no @", text)
+	}
+	t := &addressTemplate{local: text[:at], domain: text[at+1:]}
+	for _, name := range placeholder.FindAllString(text, -1) {
+		if name != "{local}" && name != "{tag}" && name != "{domain}" {
+			return nil, fmt.Errorf("%q: %s is not one of {local}, {tag} and {domain}", text, name)
+		}
+	}
+	if strings.Contains(t.domain, "{local}") || strings.Contains(t.domain, "{tag}") {
+		return nil, fmt.Errorf("%q would let any client choose the domain that mail goes to", text)
+	}
+	sample := t.expand(address.Address{Local: "user", Domain: "example.org"}, "")
+	if !sample.Valid() || strings.ContainsAny(sample.Local, `@ ,<>"`) {
+		return nil, fmt.Errorf("%q does not give a valid address", text)
+	}
+	return t, nil
+}
+
+func (c *compiler) compileAddressTemplate(entry tomlfile.Entry) *addressTemplate {
+	t, err := parseAddressTemplate(entry.Text)
+	if err != nil {
+		c.problems.Addf(entry.Pos, "%v", err)
+	}
+	return t
+}
+
+func (t *addressTemplate) expand(old address.Address, delimiters string) address.Address {
+	local := old.Untagged(delimiters).Local
+	fill := strings.NewReplacer("{local}", local, "{tag}", old.Local[len(local):], "{domain}", old.Domain)
+	return address.Address{Local: fill.Replace(t.local), Domain: address.Domain(fill.Replace(t.domain))}
+}
+
+// rewrite is a rule's `with`: templates for every address, or a table.
+type rewrite struct {
+	templates []*addressTemplate
+	table     *table.Map
+}
+
+func (c *compiler) compileRewrite(r *rule) {
+	r.rewrite = &rewrite{}
+	r.needs |= needEdits
+	list, isList := r.With.List()
+	if isList && len(list) == 0 {
+		c.problems.Addf(r.With.Pos(), "with is empty; the action discard drops a recipient")
+	}
+	if isList && !slices.ContainsFunc(list, namesTable) {
+		r.rewrite.templates = c.compileTargets(r, list)
+		return
+	}
+	r.rewrite.table = c.lists.Map(r.With)
+	for _, mapping := range r.rewrite.table.Literals() {
+		c.checkOneSender(r, len(mapping.Targets), mapping.Pos)
+	}
+	c.guard(r.With.Pos(), func(v table.View) error {
+		for target := range v.Targets(r.rewrite.table) {
+			if _, err := parseAddressTemplate(target); err != nil {
+				return err
+			}
+		}
+		return nil
+	})
+}
+
+func namesTable(entry tomlfile.Entry) bool {
+	return strings.HasPrefix(entry.Text, "file:") || strings.HasPrefix(entry.Text, "redis:")
+}
+
+func (c *compiler) checkOneSender(r *rule, addresses int, at tomlfile.Pos) {
+	if r.Action == config.ReplaceSender && addresses > 1 {
+		c.problems.Addf(at, "a message has one sender, so replace_sender takes one address")
+	}
+}
+
+func (c *compiler) compileTargets(r *rule, list tomlfile.List) []*addressTemplate {
+	c.checkOneSender(r, len(list), r.With.Pos())
+	var templates []*addressTemplate
+	for _, entry := range list {
+		if t := c.compileAddressTemplate(entry); t != nil {
+			templates = append(templates, t)
+		}
+	}
+	return templates
+}
+
+// apply gives the addresses that replace old, and none if its table lacks old.
+func (rw *rewrite) apply(old address.Address, local bool, delimiters string) ([]address.Address, error) {
+	templates := rw.templates
+	if rw.table != nil {
+		if err := rw.table.Err(); err != nil {
+			return nil, err
+		}
+		lookup := rw.table.LookupNamed // an alias for root is not one for everybody's root
+		if local {
+			lookup = rw.table.Lookup
+		}
+		texts, _ := lookup(old)
+		for _, text := range texts {
+			t, err := parseAddressTemplate(text)
+			if err != nil {
+				return nil, err
+			}
+			templates = append(templates, t)
+		}
+	}
+	targets := make([]address.Address, len(templates))
+	for i, t := range templates {
+		if targets[i] = t.expand(old, delimiters); !targets[i].Valid() {
+			return nil, fmt.Errorf("rewriting %q gives %q, which is not a valid address", old, targets[i])
+		}
+	}
+	return targets, nil
+}
+
+// targets applies the rewrite to the address that r is about.
+func (rw *rewrite) targets(w *walk, r *rule) []address.Address {
+	old, local := w.address, !w.external
+	if r.Action == config.ReplaceSender {
+		old, local = w.envelope.Sender, w.trusted || w.policy.gate.isLocal(w.envelope.Sender)
+	}
+	// A bounce must stay a bounce, or two servers could send it back and forth.
+	if old.IsNull() {
+		return nil
+	}
+	if old.Domain == "" {
+		old.Domain = w.policy.config.Hostname // as the MTA completes a bare postmaster
+	}
+	targets, err := rw.apply(old, local, w.policy.config.RecipientDelimiter)
+	if r.Action == config.ReplaceSender && len(targets) > 1 {
+		targets, err = nil, errors.New("the table gives more than one sender")
+	}
+	if err != nil {
+		w.fail(&fault{cause: err.Error(), reply: door.Reply{Code: 451, Status: "4.3.5", Text: "An address cannot be rewritten, try again later"}})
+	}
+	return targets
+}
+
+// replace reports whether the rule had a new address.
+func (w *walk) replace(r *rule) bool {
+	targets := r.rewrite.targets(w, r)
+	switch {
+	case len(targets) == 0:
+		return false
+	case r.Action == config.ReplaceSender:
+		w.newSender = &targets[0]
+	default:
+		w.rewrite, w.to = r, targets
+	}
+	return true
+}
+
+// checkSenderRewrites refuses a replace_sender that would apply for some
+// recipients of a message and not for others.
+func (c *compiler) checkSenderRewrites() {
+	check := func(rules []*rule, shield *rule) *rule {
+		for _, r := range rules {
+			switch {
+			case r.Action == config.ReplaceSender && r.needs.any(needRecipient):
+				c.senderHangsOnRecipient(r, "it reads the recipient")
+			case r.Action == config.ReplaceSender && shield != nil:
+				c.senderHangsOnRecipient(r, fmt.Sprintf("the rule %q above keeps it from some recipients", shield.Name))
+			case (r.Action == config.Accept || r.Action == config.Hold) && r.needs.any(needRecipient):
+				shield = r
+			}
+		}
+		return shield
+	}
+	shield := check(c.rules, nil)
+	for _, source := range c.sources.list {
+		check(source.rules, shield)
+	}
+}
+
+func (c *compiler) senderHangsOnRecipient(r *rule, how string) {
+	c.problems.Addf(r.At("action"), "replace_sender is for the whole message, so it cannot depend on the recipient, but %s", how)
+}

@@ -1,0 +1,163 @@
+package acl
+
+import (
+	"slices"
+	"strings"
+
+	"github.com/postern/postern/internal/config"
+	"github.com/postern/postern/internal/door"
+)
+
+// plan is what a walk at RCPT has learnt of the walk after the message: the
+// rules that will or may do something to the message as a whole, in order.
+// Recipients with equal plans get the same reply, hold and headers whatever the
+// message turns out to be, so they can share a transaction.
+type plan struct {
+	items []planItem
+	// alone is set when nothing can be foreseen.
+	alone bool
+	// rewriteAhead is set when the message may yet change where the copy goes.
+	rewriteAhead bool
+}
+
+type planItem struct {
+	reach reach
+	key   string
+}
+
+// reach is whom an action touches.
+type reach int
+
+const (
+	oneRecipient reach = iota
+	wholeMessage
+	// shield touches nothing, but keeps the rules below from applying.
+	shield
+	// junkCopy touches one recipient where junk_to can take the copy, and
+	// otherwise the whole message, by its header.
+	junkCopy
+	// junkAndShield is a refusal under the cap.
+	junkAndShield
+)
+
+func (w *walk) reachOf(r *rule) reach {
+	switch {
+	case w.capped() && (r.refuses() || r.Action == config.Discard):
+		return junkAndShield
+	case r.refuses() && w.role.repliesEach, r.Action == config.Discard && w.role.editsRecipients():
+		return oneRecipient
+	}
+	switch r.Action {
+	case config.Accept:
+		return shield
+	case config.Junk:
+		return junkCopy
+	case config.Log, config.AddToList, config.ReplaceRecipient:
+		return oneRecipient
+	default:
+		return wholeMessage
+	}
+}
+
+// foresee plans a rule that is known to apply.
+func (w *walk) foresee(r *rule) {
+	if w.stage == door.AtRcpt && r.Action != config.Accept {
+		w.plan.add(w.reachOf(r), r.effectKey)
+	}
+}
+
+// expect plans a rule that the message will decide.
+func (w *walk) expect(r *rule) {
+	key := r.effectKey + " if " + r.testKey
+	for _, f := range r.recipientFacts {
+		if f.check != "" {
+			key += "\x00" + w.address.String()
+		} else {
+			key += "\x00" + f.Format(w)
+		}
+	}
+	if r.limit != nil && r.limit.perRecipient {
+		key += "\x00" + w.address.String()
+	}
+	if r.Action == config.ReplaceRecipient {
+		w.rewriteAhead = true
+		w.alone = w.alone || r.Reroute
+	}
+	w.plan.add(w.reachOf(r), key)
+}
+
+// expectShield plans an accept that a fault has left undecided.
+func (w *walk) expectShield(r *rule) {
+	if w.stage == door.AtRcpt {
+		w.expect(r)
+	}
+}
+
+func (p *plan) add(reach reach, key string) {
+	if item := (planItem{reach, key}); reach != oneRecipient && !slices.Contains(p.items, item) {
+		p.items = append(p.items, item)
+	}
+}
+
+// signature is equal for equal plans, and "" for one that does nothing to the
+// whole message.
+func (w *walk) signature() string {
+	var keys []string
+	end := 0 // shields count only above something that they could keep off
+	for _, item := range w.items {
+		if item.reach == junkCopy || item.reach == junkAndShield {
+			switch {
+			case w.rewriteAhead:
+				w.alone = true
+			case !w.junkGoesToFolder():
+				item = planItem{wholeMessage, "flag " + item.key}
+			case item.reach == junkCopy:
+				continue
+			}
+		}
+		if keys = append(keys, item.key); item.reach == wholeMessage {
+			end = len(keys)
+		}
+	}
+	if w.alone {
+		return "alone " + w.rcpt.address.String()
+	}
+	return strings.Join(keys[:end], "\n")
+}
+
+// splitIfNeeded defers an accepted recipient that cannot share the first one's reply.
+func (t *Transaction) splitIfNeeded(w *walk) {
+	if w.reply.Refuses() || t.trusted || t.role.front {
+		return
+	}
+	w.rcpt.class = t.classOf(w)
+	if len(t.recipients) == 0 || t.recipients[0].class == w.rcpt.class {
+		return
+	}
+	w.ruling = ruling{
+		action: door.Split,
+		rule:   "split",
+		// RFC 5321 4.5.3.1.10: clients send such a recipient again, in a new transaction.
+		reply:  door.Reply{Code: 452, Status: "4.5.3", Text: "This recipient has another policy, send it in a new transaction"},
+		reason: "the message could get another verdict for this recipient than for the first",
+	}
+	w.traceBuiltIn()
+}
+
+func (t *Transaction) classOf(w *walk) string {
+	if t.policy.config.Message.Mixed == config.Divert && t.canJunk(w.rcpt.address) {
+		return ""
+	}
+	if w.action == door.Discard && t.role.editsRecipients() {
+		// A discard can be done for one recipient, so it must not set this one
+		// apart from those under the same rules below it.
+		w = t.newWalk(door.AtRcpt, w.rcpt)
+		w.planOnly = true
+		w.run()
+	}
+	class := w.signature()
+	if class != "" && t.canNotify() {
+		return ""
+	}
+	return class
+}

@@ -1,0 +1,164 @@
+package acl
+
+import (
+	"context"
+	"slices"
+	"time"
+
+	"github.com/postern/postern/internal/address"
+	"github.com/postern/postern/internal/door"
+	"github.com/postern/postern/internal/message"
+)
+
+// Transaction is one message, from MAIL to its last reply. It keeps the policy
+// that it began with, and is not safe for concurrent use.
+type Transaction struct {
+	policy   *Policy
+	envelope *door.Envelope
+	role     role
+	standing
+	unidentified error  // why the standing cannot be relied on
+	listVersion  uint64 // of the lists at MAIL
+
+	recipients []*recipient // those accepted, in order
+	accepted   map[address.Address]*recipient
+	content    door.Content
+	outcome    *door.Outcome // once the message has been judged
+
+	deadline        deadline
+	auth            authResults
+	checks          map[checkKey]*checkResult
+	lookups         map[lookupKey]lookupResult
+	checkHeaders    message.Header // what the checks that rules have read want added
+	openConnections *int
+	takes           map[takeKey]*take
+	storeIsDown     bool // giving back has failed, so the rest is not tried
+}
+
+// recipient is what is kept of one from RCPT to the message.
+type recipient struct {
+	address  address.Address
+	external bool
+	verdict  door.Verdict // at RCPT
+	class    string       // recipients of one class can share a reply
+	awaits   bool         // some rule is waiting for the message
+	settled  []settlement // side effects that have happened
+	held     []*take
+	// checkHeaders are from checks that were asked about this recipient.
+	checkHeaders message.Header
+}
+
+// Begin starts a message. The door keeps the envelope, to fill in the queue id.
+func (p *Policy) Begin(envelope *door.Envelope) *Transaction {
+	t := &Transaction{
+		policy:       p,
+		envelope:     envelope,
+		role:         roleOf(envelope.Door, p.MilterWired()),
+		unidentified: p.identityErr(),
+		listVersion:  p.lists.Version(),
+	}
+	t.standing = p.standingOf(envelope.Peer, t.role.local)
+	return t
+}
+
+// Recipient answers a RCPT. Asking again about an accepted one changes nothing.
+func (t *Transaction) Recipient(ctx context.Context, a address.Address) door.Verdict {
+	if known, ok := t.accepted[a]; ok {
+		return known.verdict
+	}
+	t.deadline.start(ctx, rcptTime)
+	defer t.deadline.stop()
+
+	rcpt := &recipient{address: a, external: !t.policy.gate.isLocal(a)}
+	w := t.newWalk(door.AtRcpt, rcpt)
+	if w.ruling = t.admit(rcpt); w.action == "" {
+		w.run()
+		t.splitIfNeeded(w)
+	} else {
+		w.traceBuiltIn()
+	}
+	rcpt.verdict = w.verdict()
+	t.log(w, rcpt.verdict)
+	if w.reply.Refuses() {
+		t.giveBack(rcpt)
+		return rcpt.verdict
+	}
+	t.recipients = append(t.recipients, rcpt)
+	remember(&t.accepted, a, rcpt)
+	return rcpt.verdict
+}
+
+// admit is all that comes before the rules.
+func (t *Transaction) admit(rcpt *recipient) ruling {
+	if r := t.admitPeer(); r.action != "" || !rcpt.external || t.role.local {
+		return r
+	}
+	return t.passGate()
+}
+
+// Withdraw forgets an accepted recipient that the MTA went on to refuse.
+func (t *Transaction) Withdraw(ctx context.Context, a address.Address) {
+	rcpt, ok := t.accepted[a]
+	if !ok || t.outcome != nil {
+		return
+	}
+	t.deadline.start(ctx, rcptTime)
+	defer t.deadline.stop()
+	t.giveBack(rcpt)
+	delete(t.accepted, a)
+	t.recipients = slices.DeleteFunc(t.recipients, func(r *recipient) bool { return r == rcpt })
+}
+
+// Abort says that the MTA has not taken the message, and gives back what its
+// recipients have used of any limit.
+func (t *Transaction) Abort(ctx context.Context) {
+	t.deadline.start(ctx, rcptTime)
+	defer t.deadline.stop()
+	for _, rcpt := range t.recipients {
+		t.giveBack(rcpt)
+	}
+}
+
+// The time that each stage may take. Postfix waits 30 s for a milter's answer
+// to a command, 300 s for its answer to a message, and 100 s for policyd.
+const (
+	rcptTime          = 20 * time.Second
+	milterMessageTime = 240 * time.Second
+	policyMessageTime = 50 * time.Second
+	dnsTime           = 15 * time.Second
+)
+
+// deadline bounds one stage. Most stages wait for nothing, so its timers start
+// only when something first asks for a context.
+type deadline struct {
+	parent context.Context
+	limit  time.Duration
+	ctx    context.Context
+	cancel []context.CancelFunc
+}
+
+func (d *deadline) start(ctx context.Context, limit time.Duration) {
+	*d = deadline{parent: ctx, limit: limit}
+}
+
+func (d *deadline) stop() {
+	for _, cancel := range d.cancel {
+		cancel()
+	}
+}
+
+func (d *deadline) context() context.Context {
+	if d.ctx == nil {
+		d.ctx = d.within(d.parent, d.limit)
+	}
+	return d.ctx
+}
+
+// dnsContext is for one of SPF, DKIM, DMARC and ARC, within the stage's time.
+func (d *deadline) dnsContext() context.Context { return d.within(d.context(), dnsTime) }
+
+func (d *deadline) within(parent context.Context, limit time.Duration) context.Context {
+	ctx, cancel := context.WithTimeout(parent, limit)
+	d.cancel = append(d.cancel, cancel)
+	return ctx
+}
