@@ -9,7 +9,9 @@
 package mailauth
 
 import (
+	"cmp"
 	"fmt"
+	"runtime/debug"
 	"strings"
 	"sync"
 
@@ -51,18 +53,28 @@ func Temporary(err error) Outcome {
 }
 
 // SideBySide calls f on each item at once, so that their lookups overlap, and
-// returns the results in order. The caller bounds the number of items.
+// returns the results in order. The caller bounds the number of items. A panic in
+// f is carried to the caller, where it can end one connection and not the process.
 func SideBySide[T, R any](items []T, f func(T) R) []R {
-	results := make([]R, len(items))
+	if len(items) == 1 { // the usual case needs no goroutine
+		return []R{f(items[0])}
+	}
+	results, panics := make([]R, len(items)), make([]string, len(items))
 	var wg sync.WaitGroup
 	for i, item := range items {
-		if i < len(items)-1 {
-			wg.Go(func() { results[i] = f(item) })
-		} else {
-			results[i] = f(item) // the usual single item needs no goroutine
-		}
+		wg.Go(func() {
+			defer func() {
+				if cause := recover(); cause != nil {
+					panics[i] = fmt.Sprintf("%v\n%s", cause, debug.Stack())
+				}
+			}()
+			results[i] = f(item)
+		})
 	}
 	wg.Wait()
+	if first := cmp.Or(panics...); first != "" {
+		panic(first)
+	}
 	return results
 }
 

@@ -101,7 +101,8 @@ func (c *Client) answeredSince(t time.Time) bool {
 
 // fetch asks the servers and caches the answer. To learn whose fault a failure
 // is, it probes them; that starts early, to stay within the one timeout.
-func (c *Client) fetch(q question) (Answer, error) {
+func (c *Client) fetch(q question) (_ Answer, err error) {
+	defer contain(&err)
 	if answer, ok := c.cached(q); ok { // another flight has just landed
 		return answer, nil
 	}

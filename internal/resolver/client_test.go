@@ -254,6 +254,14 @@ func TestFailureIsNotCached(t *testing.T) {
 	wantTXT(t, client, "example.net", "ok")
 }
 
+func TestPanicIsAFaultOfOurs(t *testing.T) {
+	client := dnstest.Start(t).Client(patient)
+	client.SetClock(func() time.Time { panic("planted") })
+	if _, err := resolver.Addrs(t.Context(), client, "example.net"); !resolver.IsOurs(err) {
+		t.Errorf("got %v", err)
+	}
+}
+
 func TestRecorder(t *testing.T) {
 	r := resolver.NewRecorder(dnstest.Zone(t, `a.example TXT "x\027y"`, "b.example SERVFAIL", "c.example A 192.0.2.1"))
 	for _, name := range []string{"a.example", "A.example", "b.example", "c.example", "d\n.example"} {

@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"net"
 	"net/netip"
 	"time"
 
@@ -65,7 +66,8 @@ func (c *Client) ask(ctx context.Context, q question) (*dns.Msg, error) {
 }
 
 // exchange gets an answer from one server, falling back as that server needs.
-func (c *Client) exchange(ctx context.Context, server netip.AddrPort, q question) (*dns.Msg, error) {
+func (c *Client) exchange(ctx context.Context, server netip.AddrPort, q question) (_ *dns.Msg, err error) {
+	defer contain(&err)
 	query := new(dns.Msg).SetQuestion(printable(q.name)+".", q.qtype).SetEdns0(udpSize, false)
 	reply, err := c.send(ctx, "udp", server, query)
 	if reply != nil && reply.Rcode == dns.RcodeFormatError { // RFC 6891 §7: it knows no EDNS
@@ -76,10 +78,7 @@ func (c *Client) exchange(ctx context.Context, server netip.AddrPort, q question
 	if reply != nil && (reply.Truncated || err != nil) {
 		reply, err = c.send(ctx, "tcp", server, query)
 	}
-	if timeout, ok := errors.AsType[interface {
-		error
-		Timeout() bool
-	}](err); ok && timeout.Timeout() {
+	if timeout, ok := errors.AsType[net.Error](err); ok && timeout.Timeout() {
 		return nil, errTimeout
 	}
 	if err != nil {

@@ -61,6 +61,14 @@ func IsOurs(err error) bool {
 	return err != nil
 }
 
+// contain is deferred on goroutines that no caller can guard. It turns a panic
+// into a failed lookup, so that mail waits and the process lives.
+func contain(err *error) {
+	if cause := recover(); cause != nil {
+		*err = fmt.Errorf("internal error: %v", cause)
+	}
+}
+
 // TXT returns the text records of name, the strings of each one joined.
 func TXT(ctx context.Context, r Resolver, name string) ([]string, error) {
 	answer, err := r.Lookup(ctx, name, dns.TypeTXT)
@@ -89,11 +97,12 @@ func AAAA(ctx context.Context, r Resolver, name string) ([]netip.Addr, error) {
 // side by side. It fails only if a lookup failed and the other found nothing.
 func Addrs(ctx context.Context, r Resolver, name string) ([]netip.Addr, error) {
 	var v6 []netip.Addr
-	done := make(chan error)
+	done := make(chan error, 1)
 	go func() {
 		var err error
+		defer func() { done <- err }()
+		defer contain(&err)
 		v6, err = AAAA(ctx, r, name)
-		done <- err
 	}()
 	v4, err4 := A(ctx, r, name)
 	err6 := <-done

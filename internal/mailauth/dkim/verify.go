@@ -16,6 +16,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/postern/postern/internal/address"
 	"github.com/postern/postern/internal/mailauth"
 	"github.com/postern/postern/internal/mailauth/authres"
 	"github.com/postern/postern/internal/mailauth/internal/signature"
@@ -44,21 +45,28 @@ type Signatures []Signature
 // domains nearest to From's come first, so that others cannot crowd them out.
 func Verify(ctx context.Context, r resolver.Resolver, m *message.Message, now time.Time) Signatures {
 	signed := signature.NewMessage(m)
-	var candidates []candidate
-	for _, field := range signed.Fields(strings.ToLower(fieldName)) {
-		candidates = append(candidates, parse(field, now))
-	}
-	if len(candidates) > 1 {
-		from, _ := m.Header.From() // without one, any order will do
-		for i := range candidates {
-			candidates[i].rank = candidates[i].nearness(from.Domain)
-		}
-		slices.SortStableFunc(candidates, func(a, b candidate) int { return cmp.Compare(b.rank, a.rank) })
-	}
-	return mailauth.SideBySide(candidates[:min(len(candidates), MaxSignatures)], func(c candidate) Signature {
+	return mailauth.SideBySide(choose(m.Header, signed, now), func(c candidate) Signature {
 		data := strings.Join(strings.Fields(c.Tags["b"]), "")
 		return Signature{c.verify(ctx, r, signed), c.Domain, c.Selector, data[:min(len(data), 8)]}
 	})
+}
+
+// choose keeps only the best so far, since a header can hold thousands.
+func choose(header message.Header, signed *signature.Message, now time.Time) []candidate {
+	fields := signed.Fields(strings.ToLower(fieldName))
+	var from address.Address
+	if len(fields) > 1 {
+		from, _ = header.From() // without one, any order will do
+	}
+	var best []candidate
+	for _, field := range fields {
+		c := parse(field, now)
+		c.rank = c.nearness(from.Domain)
+		best = append(best, c)
+		slices.SortStableFunc(best, func(a, b candidate) int { return cmp.Compare(b.rank, a.rank) })
+		best = best[:min(len(best), MaxSignatures)]
+	}
+	return best
 }
 
 // candidate is a signature that may get checked.

@@ -106,8 +106,8 @@ func (m *Message) Body(canon Canon) (BodyHash, error) {
 // Select returns the fields that an h tag names. A name given again takes the
 // next field up, or nothing (§5.4.2). A signature never covers its own field.
 func (m *Message) Select(names []string, own message.Field) []message.Field {
-	selected := make([]message.Field, 0, len(names))
-	taken := make(map[string]int, len(names))
+	selected := make([]message.Field, 0, len(m.fields))
+	taken := map[string]int{}
 	for _, name := range names {
 		for fields := m.fields[name]; taken[name] < len(fields); {
 			taken[name]++
