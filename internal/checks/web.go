@@ -5,6 +5,7 @@ import (
 	"encoding/json"
 	"fmt"
 	"io"
+	"net"
 	"net/http"
 	"net/url"
 	"time"
@@ -29,11 +30,30 @@ func parseWebService(text string, where tomlfile.Where, p *tomlfile.Problems) we
 	// No proxy is taken from the environment. Idle connections must end by
 	// themselves, because a reload drops the check without closing it.
 	return webService{u, &http.Transport{
+		DialContext:            dialListening,
 		MaxIdleConnsPerHost:    32,
 		IdleConnTimeout:        30 * time.Second,
 		TLSHandshakeTimeout:    10 * time.Second,
 		MaxResponseHeaderBytes: maxAnswer,
 	}}
+}
+
+// listening is a connection whose failure shows only in reading. A server that
+// finds a message too large says so and hangs up while we are still writing,
+// and net/http would report the failed write rather than that answer.
+type listening struct{ net.Conn }
+
+func (c listening) Write(b []byte) (int, error) {
+	_, _ = c.Conn.Write(b)
+	return len(b), nil
+}
+
+func dialListening(ctx context.Context, network, address string) (net.Conn, error) {
+	conn, err := new(net.Dialer).DialContext(ctx, network, address)
+	if err != nil {
+		return nil, err
+	}
+	return listening{conn}, nil
 }
 
 // post sends size bytes from open and decodes the answer. It follows no

@@ -1,0 +1,8 @@
+module example.com/postern-plugin
+
+go 1.26.0
+
+require github.com/postern/postern v0.0.0
+
+// A module of your own needs no replace: it requires a release of Postern.
+replace github.com/postern/postern => ../..

@@ -1,0 +1,114 @@
+package checks
+
+import (
+	"net/netip"
+	"slices"
+	"testing"
+	"time"
+
+	"github.com/postern/postern/check"
+	"github.com/postern/postern/internal/dnstest"
+)
+
+const (
+	dnsblKeys = "type = 'dnsbl'\nzone = 'Bl.Example.'\n"
+	listed    = "9.113.0.203.bl.example"
+)
+
+func hit(score float64, answers ...string) check.Result {
+	return check.Result{Hit: true, Score: score, Symbols: answers}
+}
+
+func TestDNSBLQueries(t *testing.T) {
+	client := func(ip string) check.Client { return check.Client{IP: netip.MustParseAddr(ip)} }
+	for _, c := range []struct {
+		subject string
+		mail    check.Mail
+		name    string
+	}{
+		{"client", check.Mail{Client: client("::ffff:192.0.2.10")}, "10.2.0.192"},
+		{"client", check.Mail{Client: client("2001:db8::1f")}, "f.1.0.0.0.0.0.0.0.0.0.0.0.0.0.0.0.0.0.0.0.0.0.0.8.b.d.0.1.0.0.2"},
+		{"client", check.Mail{}, ""},
+		{"sender", check.Mail{Sender: `"a@example.org"@Bücher.example`}, "xn--bcher-kva.example"},
+		{"sender", check.Mail{}, ""},
+		{"sender", check.Mail{Sender: "a@[192.0.2.1]"}, ""},
+		{"helo", check.Mail{Client: check.Client{Helo: "PC.example."}}, "pc.example"},
+		{"helo", check.Mail{Client: check.Client{Helo: "192.0.2.1"}}, ""},
+		{"helo", check.Mail{Client: check.Client{Helo: "test"}}, ""},
+		{"from", check.Mail{FromDomain: "example.org"}, "example.org"},
+	} {
+		server := dnstest.Start(t)
+		list := configure(t, Deps{Resolver: server.Client(time.Minute)}, dnsblKeys+"subject = '"+c.subject+"'")
+		expect(t, list, &c.mail, check.Result{})
+		var want []string
+		if c.name != "" {
+			want = []string{c.name + ".bl.example A"}
+		}
+		if got := slices.Compact(server.Queries()); !slices.Equal(got, want) {
+			t.Errorf("%s of %+v: asked %q, want %q", c.subject, c.mail, got, want)
+		}
+	}
+}
+
+func TestDNSBLAnswers(t *testing.T) {
+	server := dnstest.Start(t, listed+" A 127.0.0.4", listed+" A 127.0.0.10", listed+" TXT SERVFAIL")
+	deps := Deps{Resolver: server.Client(time.Minute)}
+	for keys, want := range map[string]check.Result{
+		``:                                  hit(1, "127.0.0.4", "127.0.0.10"),
+		`weight = -2.5`:                     hit(-2.5, "127.0.0.4", "127.0.0.10"),
+		`answers = "127.0.0.2"`:             {},
+		`answers = "127.0.[0..9].[2;4..7]"`: hit(1, "127.0.0.4"),
+		`answers = "127.0.0.[&8]"`:          hit(1, "127.0.0.10"),
+		`weights = { "127.0.0.4" = 3, "127.0.0.[0..255]" = 2, "127.0.0.2" = 9 }`: hit(3, "127.0.0.4", "127.0.0.10"),
+	} {
+		expect(t, configure(t, deps, dnsblKeys+keys), newMail(""), want)
+	}
+	if err := server.Set(listed+" A 127.0.0.2", listed+` TXT "see https://bl.example/9"`); err != nil {
+		t.Fatal(err)
+	}
+	if got := run(t, configure(t, deps, dnsblKeys), newMail("")); got.Text != "see https://bl.example/9" {
+		t.Errorf("got %+v", got)
+	}
+}
+
+func TestDNSBLThatHasFailed(t *testing.T) {
+	for _, c := range []struct {
+		keys, want string
+		zone       []string
+	}{
+		{"answers = '127.0.0.2'", "it answered 127.255.255.254", []string{listed + " A 127.255.255.254"}},
+		{"", "it answered 192.0.2.1", []string{listed + " A 127.0.0.2", listed + " A 192.0.2.1"}},
+		{"", `it lists "127.0.0.1"`, []string{"*.bl.example A 127.0.0.2"}},
+		{"subject = 'sender'", `it lists "invalid"`, []string{"*.bl.example A 127.0.0.2"}},
+		{"", "SERVFAIL", []string{listed + " SERVFAIL"}},
+		{"", "SERVFAIL", []string{listed + " A 127.0.0.2", "1.0.0.127.bl.example SERVFAIL"}},
+	} {
+		deps := Deps{Resolver: dnstest.Start(t, c.zone...).Client(time.Minute)}
+		expectError(t, configure(t, deps, dnsblKeys+c.keys), newMail(""), c.want)
+	}
+	deps := Deps{Resolver: dnstest.Zone(t, "*.bl.example A 127.0.0.2")}
+	expect(t, configure(t, deps, dnsblKeys+"probe = false"), newMail(""), hit(1, "127.0.0.2"))
+}
+
+func TestDNSBLThatHangs(t *testing.T) {
+	all, err := load("[check.x]\ntimeout = '50ms'\n"+dnsblKeys, Deps{Resolver: dnstest.Start(t, listed+" TIMEOUT").Client(time.Minute)})
+	if err != nil {
+		t.Fatal(err)
+	}
+	expectError(t, all["x"], newMail(""), "no answer in time")
+}
+
+func FuzzAnswerPattern(f *testing.F) {
+	for _, seed := range []string{"127.0.0.2", "127.[0..255].[&3].[1; 5..9]", "127.0.0.[9..1]", "127.0.0.256", "127.0.0.[&0]"} {
+		f.Add(seed)
+	}
+	f.Fuzz(func(t *testing.T, text string) {
+		pattern, err := parseAnswerPattern(text)
+		if err == nil && pattern.size() == 0 {
+			t.Errorf("%q is accepted and matches nothing", text)
+		}
+		if ip, _ := netip.ParseAddr(text); err == nil && ip.Is4() && (!pattern.matches(ip) || pattern.size() != 1) {
+			t.Errorf("%q does not match just itself", text)
+		}
+	})
+}
