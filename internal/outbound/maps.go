@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/postern/postern/internal/address"
+	"github.com/postern/postern/internal/outbound/mtasts"
 	"github.com/postern/postern/internal/resolver"
 	"github.com/postern/postern/internal/socketmap"
 )
@@ -20,7 +21,7 @@ func (p *Policies) ForPostfix(ctx context.Context, now time.Time, key string) so
 		return socketmap.Reply{Status: socketmap.NotFound}
 	}
 	policy, names, err := p.forNextHop(ctx, now, key)
-	value := ""
+	var value string
 	switch {
 	case err != nil:
 		return socketmap.Reply{Status: socketmap.Temp, Text: err.Error()}
@@ -62,24 +63,37 @@ func (p *Policies) forNextHop(ctx context.Context, now time.Time, key string) (P
 	if err != nil || !enforced {
 		return policy, nil, err
 	}
-	// An MTA's wildcard covers any depth and MTA-STS's one label, so wildcards are
-	// spelt out as the hosts that they cover now.
+	names, err := p.namesUnder(ctx, sts, domain, useMX)
+	return policy, names, err
+}
+
+// namesUnder spells wildcards out as the hosts that they cover now, because an
+// MTA's wildcard covers any depth, and MTA-STS's one label.
+func (p *Policies) namesUnder(ctx context.Context, sts mtasts.Policy, domain string, useMX bool) ([]string, error) {
 	names := slices.DeleteFunc(slices.Clone(sts.MX), func(pattern string) bool { return strings.HasPrefix(pattern, "*") })
 	hosts := []resolver.Exchanger{{Host: domain}}
-	if useMX && len(names) < len(sts.MX) {
-		if hosts, err = p.exchangers(ctx, domain); err != nil {
-			return Policy{}, nil, err
+	if useMX {
+		found, err := p.exchangers(ctx, domain)
+		switch {
+		case err == nil:
+			hosts = found
+		case len(names) == 0:
+			return nil, err
+		default:
+			return names, nil // the MTA's own lookup decides the rest
 		}
 	}
+	// Postfix compares the names with the certificate alone, so it would not notice this.
+	hosts = slices.DeleteFunc(hosts, func(mx resolver.Exchanger) bool { return !sts.Allows(mx.Host) })
+	if len(hosts) == 0 {
+		return nil, fmt.Errorf("no MX of %s is in its MTA-STS policy", domain)
+	}
 	for _, mx := range hosts {
-		if sts.Allows(mx.Host) && !slices.Contains(names, mx.Host) {
+		if !slices.Contains(names, mx.Host) {
 			names = append(names, mx.Host)
 		}
 	}
-	if len(names) == 0 {
-		return Policy{}, nil, fmt.Errorf("no MX of %s is in its MTA-STS policy", domain)
-	}
-	return policy, names, nil
+	return names, nil
 }
 
 // parseNextHop reads "domain", "domain:port", "[host]" or "[host]:port".

@@ -31,11 +31,13 @@ func policies(t *testing.T, config string) (*Policies, *testca.PolicyHost) {
 	zone := []string{
 		"wild.example MX 10 b.mx.example", "wild.example MX 10 a.mx.example", "wild.example MX 20 too.deep.mx.example",
 		"a.mx.example A 127.0.0.2", "a.mx.example AAAA ::1",
-		"stray.example MX 10 elsewhere.example",
+		"stray.example MX 10 elsewhere.example", "moved.example MX 10 elsewhere.example",
 		"_mta-sts.blind.example UNREACHABLE",
 	}
 	for domain, text := range map[string]string{
 		"sts.example":     testca.Policy("enforce", "mx1.example", "mx2.example"),
+		"mx1.example":     testca.Policy("enforce", "mx1.example", "mx2.example"),
+		"moved.example":   testca.Policy("enforce", "mx1.example"),
 		"wild.example":    testca.Policy("enforce", "*.mx.example"),
 		"stray.example":   testca.Policy("enforce", "*.mx.example"),
 		"testing.example": testca.Policy("testing", "mx1.example"),
@@ -71,7 +73,8 @@ func TestMaps(t *testing.T) {
 			{"sub.sts.example", "NOTFOUND", "OK mode=opportunistic"},
 			{"STS.example.", secure, "OK mode=verify mx=mx1.example:mx2.example"},
 			{"sts.example:587", secure, "OK mode=verify mx=mx1.example:mx2.example"},
-			{"[sts.example]:587", secure, "OK mode=verify mx=mx1.example:mx2.example"},
+			{"[mx1.example]:587", secure, "OK mode=verify mx=mx1.example:mx2.example"},
+			{"moved.example", "TEMP no MX of moved.example is in its MTA-STS policy", "TEMP no MX of"},
 			{"wild.example", "OK secure match=a.mx.example:b.mx.example servername=hostname", "OK mode=verify mx=a.mx.example:b.mx.example"},
 			{"stray.example", "TEMP no MX of stray.example is in its MTA-STS policy", "TEMP no MX of"},
 			{"blind.example", "TEMP cannot look for an MTA-STS policy", "TEMP cannot look"},
