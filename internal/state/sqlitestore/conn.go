@@ -2,8 +2,9 @@ package sqlitestore
 
 import (
 	"context"
-	"database/sql"
+	"database/sql/driver"
 	"errors"
+	"io"
 	"io/fs"
 
 	"modernc.org/sqlite"
@@ -13,24 +14,28 @@ import (
 )
 
 // conn is one connection and its prepared statements. It implements record.Tx.
+// It speaks to the driver directly: with one goroutine to a connection, the
+// pool and the locks of database/sql would only slow it.
 type conn struct {
 	info       fs.FileInfo
 	access     access
-	db         *sql.DB
-	statements map[string]*sql.Stmt
-	session    *sql.Conn
+	db         driver.Conn
+	statements map[string]statement
+}
+
+type statement interface {
+	driver.Stmt
+	driver.StmtExecContext
+	driver.StmtQueryContext
 }
 
 func connect(uri string, a access, info fs.FileInfo) (*conn, error) {
-	db, err := sql.Open("sqlite", uri)
+	db, err := new(sqlite.Driver).Open(uri)
 	if err != nil {
 		return nil, err
 	}
-	c := &conn{info: info, access: a, db: db, statements: map[string]*sql.Stmt{}}
-	if c.session, err = db.Conn(context.Background()); err == nil {
-		err = c.setUp()
-	}
-	if err != nil {
+	c := &conn{info: info, access: a, db: db, statements: map[string]statement{}}
+	if err := c.setUp(); err != nil {
 		c.close()
 		return nil, err
 	}
@@ -41,38 +46,72 @@ func (c *conn) close() {
 	for _, s := range c.statements {
 		_ = s.Close()
 	}
-	if c.session != nil {
-		_ = c.session.Close()
-	}
 	_ = c.db.Close()
 }
 
-func (c *conn) prepared(query string) (s *sql.Stmt, err error) {
-	if s = c.statements[query]; s != nil {
+func (c *conn) prepared(query string) (statement, error) {
+	if s := c.statements[query]; s != nil {
 		return s, nil
 	}
-	if s, err = c.session.PrepareContext(context.Background(), query); err == nil {
-		c.statements[query] = s
+	s, err := c.db.Prepare(query)
+	if err != nil {
+		return nil, err
 	}
-	return s, err
+	c.statements[query] = s.(statement)
+	return c.statements[query], nil
 }
 
-func (c *conn) exec(query string, args ...any) error {
+// bind takes strings and int64s.
+func bind(args []driver.Value) []driver.NamedValue {
+	bound := make([]driver.NamedValue, len(args))
+	for i, arg := range args {
+		bound[i] = driver.NamedValue{Ordinal: i + 1, Value: arg}
+	}
+	return bound
+}
+
+func (c *conn) exec(query string, args ...driver.Value) error {
 	s, err := c.prepared(query)
 	if err == nil {
-		_, err = s.Exec(args...)
+		_, err = s.ExecContext(context.Background(), bind(args))
 	}
 	return err
 }
 
-// scan reads the one row of a query into columns.
-func (c *conn) scan(query string, args []any, columns ...any) error {
+// query calls visit with the columns of each row.
+func (c *conn) query(visit func(columns), query string, args ...driver.Value) error {
 	s, err := c.prepared(query)
 	if err != nil {
 		return err
 	}
-	return s.QueryRow(args...).Scan(columns...)
+	rows, err := s.QueryContext(context.Background(), bind(args))
+	if err != nil {
+		return err
+	}
+	defer func() { _ = rows.Close() }()
+	for values := make(columns, len(rows.Columns())); ; visit(values) {
+		if err := rows.Next(values); errors.Is(err, io.EOF) {
+			return nil
+		} else if err != nil {
+			return err
+		}
+	}
 }
+
+// columns gives the zero value for a column of another type.
+type columns []driver.Value
+
+func (c columns) text(i int) string {
+	s, _ := c[i].(string)
+	return s
+}
+
+func (c columns) number(i int) int64 {
+	n, _ := c[i].(int64)
+	return n
+}
+
+func (c columns) entry() record.Entry { return record.Entry{Expires: c.number(0), Value: c.text(1)} }
 
 // begin checks the version each time, since another daemon may upgrade it.
 func (c *conn) begin() error {
@@ -100,12 +139,8 @@ func (c *conn) end(err error) error {
 	return err
 }
 
-func (c *conn) Get(key string) (record.Entry, error) {
-	var e record.Entry
-	err := c.scan("SELECT expires, value FROM entries WHERE key = ?", []any{key}, &e.Expires, &e.Value)
-	if errors.Is(err, sql.ErrNoRows) {
-		return e, nil
-	}
+func (c *conn) Get(key string) (e record.Entry, err error) {
+	err = c.query(func(r columns) { e = r.entry() }, "SELECT expires, value FROM entries WHERE key = ?", key)
 	return e, err
 }
 
@@ -121,25 +156,10 @@ type row struct {
 	entry record.Entry
 }
 
-func (c *conn) page(from, before string) ([]row, error) {
-	s, err := c.prepared("SELECT key, expires, value FROM entries WHERE key >= ? AND key < ? ORDER BY key LIMIT ?")
-	if err != nil {
-		return nil, err
-	}
-	rows, err := s.Query(from, before, pageSize)
-	if err != nil {
-		return nil, err
-	}
-	defer func() { _ = rows.Close() }()
-	var page []row
-	for rows.Next() {
-		var r row
-		if err := rows.Scan(&r.key, &r.entry.Expires, &r.entry.Value); err != nil {
-			return nil, err
-		}
-		page = append(page, r)
-	}
-	return page, rows.Err()
+func (c *conn) page(from, before string) (page []row, err error) {
+	err = c.query(func(r columns) { page = append(page, row{r.text(2), r.entry()}) },
+		"SELECT expires, value, key FROM entries WHERE key >= ? AND key < ? ORDER BY key LIMIT ?", from, before, int64(pageSize))
+	return page, err
 }
 
 // primaryCode returns SQLite's result code without its extension, or 0.

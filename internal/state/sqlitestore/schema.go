@@ -49,7 +49,7 @@ func (c *conn) setUp() error {
 func (c *conn) identify() error {
 	var id, version, tables int64
 	const query = "SELECT application_id, user_version, (SELECT count(*) FROM sqlite_schema) FROM pragma_application_id, pragma_user_version"
-	switch err := c.scan(query, nil, &id, &version, &tables); {
+	switch err := c.query(func(r columns) { id, version, tables = r.number(0), r.number(1), r.number(2) }, query); {
 	case err != nil:
 		return err
 	case id == 0 && version == 0 && tables == 0:
@@ -62,7 +62,7 @@ func (c *conn) identify() error {
 
 func (c *conn) checkVersion() error {
 	var version int64
-	switch err := c.scan("PRAGMA user_version", nil, &version); {
+	switch err := c.query(func(r columns) { version = r.number(0) }, "PRAGMA user_version"); {
 	case err != nil:
 		return err
 	case version > record.Version:

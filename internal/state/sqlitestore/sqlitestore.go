@@ -29,7 +29,7 @@ type Backend struct {
 // engine.ReadOnly.
 func New(path string, readOnly bool) *Backend {
 	f := &file{path: path}
-	b := &Backend{path: path, reader: newWorker(f, reading), writer: newWorker(f, writing)}
+	b := &Backend{path: path, reader: newWorker(f, reading), writer: newWorker(f, writing), sweeper: sweeper{file: f}}
 	if readOnly {
 		b.reader.access, b.writer.access = inspecting, inspecting
 	}
