@@ -10,6 +10,7 @@ import (
 	"github.com/postern/postern/internal/message"
 	"github.com/postern/postern/internal/state"
 	"github.com/postern/postern/internal/table"
+	"github.com/postern/postern/internal/textfile"
 )
 
 type (
@@ -122,6 +123,9 @@ func (c *compiler) compileCondition(r *rule) {
 	if r.when = c.conditions[r.When]; r.when == nil {
 		var errs []error
 		r.when, errs = condition.Compile(r.When, c.vocabulary(r.At("when")))
+		if quote, curly := textfile.CurlyQuote(r.When); curly && errs != nil {
+			errs = []error{fmt.Errorf(`%c is a curly quote; type " in its place`, quote)}
+		}
 		for _, err := range errs {
 			c.problems.Addf(r.At("when"), "when: %v", err)
 		}

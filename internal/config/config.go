@@ -12,6 +12,8 @@ import (
 
 	"github.com/postern/postern/internal/address"
 	"github.com/postern/postern/internal/listen"
+	"github.com/postern/postern/internal/outbound"
+	"github.com/postern/postern/internal/relayd"
 	"github.com/postern/postern/internal/tomlfile"
 )
 
@@ -29,8 +31,11 @@ type Config struct {
 	Proxy          Proxy           `toml:"proxy" doc:"Load balancers in front of the MTA."`
 	ExternalRelays []ExternalRelay `toml:"external_relay" doc:"A backup MX or gateway, whose mail is judged on its original client."`
 
-	Policyd *Policyd `toml:"policyd" doc:"The door for Postfix policy delegation and for Exim."`
-	Milterd *Milterd `toml:"milterd" doc:"The milter. Having this section says that it is wired into the MTA."`
+	Policyd *Policyd       `toml:"policyd" doc:"The door for Postfix policy delegation and for Exim."`
+	Milterd *Milterd       `toml:"milterd" doc:"The milter. Having this section says that it is wired into the MTA."`
+	Relayd  *relayd.Config `toml:"relayd" doc:"The SMTP proxy for outbound mail."`
+
+	Outbound outbound.Config `toml:"outbound" doc:"How well outbound mail must be protected."`
 
 	Services
 	Authentication
@@ -134,6 +139,7 @@ func defaults() *Config {
 		RecipientDelimiter: "+",
 		Relay:              Relay{RequireAuth: true},
 		Message:            Message{Mixed: Split, MaxSize: 256 << 20},
+		Outbound:           outbound.DefaultConfig(),
 	}
 }
 
@@ -155,10 +161,25 @@ func (c *Config) complete(problems *tomlfile.Problems) {
 	if c.Message.MaxSize <= 0 {
 		problems.Addf(c.Message.At("max_size"), "message.max_size must be more than 0")
 	}
+	if c.Policyd != nil {
+		listenByDefault(&c.Policyd.Config, "inet:127.0.0.1:10040")
+	}
+	if c.Milterd != nil {
+		listenByDefault(&c.Milterd.Config, "inet:127.0.0.1:10041")
+	}
+	if c.Relayd != nil {
+		listenByDefault(&c.Relayd.Config, "inet:127.0.0.1:10025")
+	}
 	for rule := range c.AllRules {
 		if rule.Name == "" {
 			rule.Name = fmt.Sprintf("line %d", rule.Pos().Line)
 		}
+	}
+}
+
+func listenByDefault(section *listen.Config, address string) {
+	if !section.Has("listen") {
+		section.Listen = tomlfile.List{{Text: address, Pos: section.Pos()}}
 	}
 }
 
@@ -170,6 +191,9 @@ func (c *Config) ListenerLists() tomlfile.List {
 	}
 	if c.Milterd != nil {
 		lists = slices.Concat(lists, c.Milterd.Allow, c.Milterd.ProxyFrom)
+	}
+	if c.Relayd != nil {
+		lists = slices.Concat(lists, c.Relayd.Allow, c.Relayd.ProxyFrom)
 	}
 	return lists
 }

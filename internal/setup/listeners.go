@@ -1,0 +1,37 @@
+package setup
+
+import (
+	"github.com/postern/postern/internal/listen"
+	"github.com/postern/postern/internal/relayd"
+	"github.com/postern/postern/internal/table"
+	"github.com/postern/postern/internal/tomlfile"
+)
+
+// Listeners are where the daemons listen. Each is nil unless it is configured.
+type Listeners struct {
+	Policyd, Socketmap  *listen.Spec
+	Milter, LocalMilter *listen.Spec
+	Relayd              *relayd.Settings
+}
+
+func (s *Setup) compileListeners(problems *tomlfile.Problems) {
+	if c := s.Config.Policyd; c != nil {
+		s.Policyd = listen.Compile(c.Config, s.Lists, problems)
+		if c.Socketmap != nil {
+			s.Socketmap = listen.Compile(c.On(c.Socketmap), s.Lists, problems)
+		}
+	}
+	if c := s.Config.Milterd; c != nil {
+		s.Milter = listen.Compile(c.Config, s.Lists, problems)
+		if c.LocalListen != nil {
+			s.LocalMilter = listen.Compile(c.On(c.LocalListen), s.Lists, problems)
+		}
+	}
+	if c := s.Config.Relayd; c != nil {
+		s.Relayd = relayd.Compile(*c, s.Config.Hostname, s.Lists, problems)
+		proxies := s.Lists.Networks(s.Config.Proxy.Networks)
+		if err := s.Lists.Guard(func(table.View) error { return s.Relayd.Guard(proxies) }); err != nil {
+			problems.Addf(c.At("allow"), "%v", err)
+		}
+	}
+}
