@@ -1,0 +1,89 @@
+package policyd
+
+import (
+	"bytes"
+	"fmt"
+	"io"
+)
+
+const (
+	maxRequest = 64 << 10
+	// usualRequest is all that an idle connection keeps. Postfix sends about 600 bytes.
+	usualRequest = 4 << 10
+)
+
+// reader cuts a stream into requests.
+type reader struct {
+	source  io.Reader
+	usual   []byte
+	pending []byte // read, and not yet part of a whole request
+	checked int    // how much of pending is whole lines
+	request request
+}
+
+func newReader(source io.Reader) *reader {
+	usual := make([]byte, 0, usualRequest)
+	return &reader{source: source, usual: usual, pending: usual}
+}
+
+// next returns a request that is good until the next call. A stream that ends
+// between two requests, for whatever reason, gives io.EOF.
+func (r *reader) next() (*request, error) {
+	r.request = request{}
+	for {
+		whole, err := r.scan()
+		switch {
+		case err != nil:
+			return nil, err
+		case r.checked > maxRequest, !whole && len(r.pending) >= maxRequest:
+			return nil, fmt.Errorf("the request is larger than %d KiB", maxRequest>>10)
+		case whole:
+			return &r.request, r.request.parse(r.take())
+		}
+		if err := r.fill(); err != nil {
+			return nil, err
+		}
+	}
+}
+
+// scan looks for the empty line. It checks the lines on its way, so that a peer
+// that speaks another protocol is not waited for.
+func (r *reader) scan() (whole bool, err error) {
+	for {
+		line, _, found := bytes.Cut(r.pending[r.checked:], []byte{'\n'})
+		if !found {
+			return false, nil
+		}
+		if r.checked += len(line) + 1; len(line) == 0 {
+			return true, nil
+		}
+		if bytes.IndexByte(line, '=') < 1 {
+			return false, fmt.Errorf("%.40q is not name=value", line)
+		}
+	}
+}
+
+// take makes the one copy of a request, of which its values are slices.
+func (r *reader) take() string {
+	text := string(r.pending[:r.checked-1])
+	r.pending, r.checked = append(r.usual, r.pending[r.checked:]...), 0
+	return text
+}
+
+func (r *reader) fill() error {
+	have := len(r.pending)
+	if have == cap(r.pending) {
+		r.pending = append(make([]byte, 0, 2*have), r.pending...)
+	}
+	n, err := r.source.Read(r.pending[have:cap(r.pending)])
+	r.pending = r.pending[:have+n]
+	switch {
+	case n > 0 || err == nil:
+		return nil
+	case have == 0:
+		return io.EOF
+	case err == io.EOF:
+		err = io.ErrUnexpectedEOF
+	}
+	return fmt.Errorf("the request ends after %d bytes: %w", have, err)
+}

@@ -1,0 +1,62 @@
+package policyd
+
+import "time"
+
+// recent is a bounded map whose entries expire. When it is full, the one that was
+// put longest ago goes. An MTA never says that a client has left, so all that
+// policyd remembers is kept this way. The caller locks.
+type recent[K comparable, V any] struct {
+	capacity int
+	lifetime time.Duration
+	entries  map[K]*entry[K, V]
+	ring     entry[K, V] // ring.next is the oldest, and ring.prev the newest
+}
+
+type entry[K comparable, V any] struct {
+	prev, next *entry[K, V]
+	key        K
+	value      V
+	expires    time.Time
+}
+
+func newRecent[K comparable, V any](capacity int, lifetime time.Duration) *recent[K, V] {
+	r := &recent[K, V]{capacity: capacity, lifetime: lifetime, entries: map[K]*entry[K, V]{}}
+	r.ring.prev, r.ring.next = &r.ring, &r.ring
+	return r
+}
+
+func (r *recent[K, V]) get(now time.Time, key K) (value V, found bool) {
+	if e := r.entries[key]; e != nil && now.Before(e.expires) {
+		return e.value, true
+	}
+	return value, false
+}
+
+// put adds an entry, or starts its lifetime anew.
+func (r *recent[K, V]) put(now time.Time, key K, value V) {
+	e := r.entries[key]
+	if e == nil {
+		e = &entry[K, V]{key: key}
+		r.entries[key] = e
+	} else {
+		e.unlink()
+	}
+	e.value, e.expires = value, now.Add(r.lifetime)
+	e.prev, e.next = r.ring.prev, &r.ring
+	e.prev.next, e.next.prev = e, e
+
+	for len(r.entries) > r.capacity || !now.Before(r.ring.next.expires) {
+		r.remove(r.ring.next.key)
+	}
+}
+
+func (r *recent[K, V]) remove(key K) (found bool) {
+	e := r.entries[key]
+	if e != nil {
+		e.unlink()
+		delete(r.entries, key)
+	}
+	return e != nil
+}
+
+func (e *entry[K, V]) unlink() { e.prev.next, e.next.prev = e.next, e.prev }

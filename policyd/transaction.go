@@ -1,0 +1,162 @@
+package policyd
+
+import (
+	"context"
+	"maps"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/postern/postern/acl"
+	"github.com/postern/postern/internal/address"
+	"github.com/postern/postern/internal/door"
+)
+
+// transaction is one message. Its requests may come on several connections, even
+// at once, so each is answered between enter and leave.
+type transaction struct {
+	key messageKey
+
+	mu       sync.Mutex
+	acl      *acl.Transaction
+	envelope door.Envelope
+	session  door.Session
+	// passed has a recipient as often as it was let pass, as the MTAs count them.
+	passed []address.Address
+	postfixProgress
+}
+
+func begin(policy *acl.Policy, r *request, kind door.Kind) *transaction {
+	t := &transaction{key: r.messageKey, envelope: r.envelope(kind)}
+	t.envelope.Session = &t.session
+	t.acl = policy.Begin(&t.envelope)
+	return t
+}
+
+func (s *service) enter(now time.Time, t *transaction, r *request) {
+	t.mu.Lock()
+	t.envelope.QueueID = r.queueID
+	s.sessions.load(now, t.key.sessionKey, &t.session)
+}
+
+func (s *service) leave(now time.Time, t *transaction) {
+	s.sessions.save(now, t.key.sessionKey, &t.session)
+	t.mu.Unlock()
+}
+
+func (t *transaction) recipient(ctx context.Context, a address.Address) door.Verdict {
+	verdict := t.acl.Recipient(ctx, a)
+	if !verdict.Reply.Refuses() {
+		t.passed = append(t.passed, a)
+	}
+	return verdict
+}
+
+// keepOnly withdraws the recipients that the MTA refused after we let them pass,
+// as it does unknown users. They must use no quota, and shape no one's verdict.
+func (t *transaction) keepOnly(ctx context.Context, accepted ...address.Address) {
+	if len(t.passed) == 0 {
+		return
+	}
+	kept := make(map[address.Address]bool, len(accepted))
+	for _, a := range accepted {
+		kept[a] = true
+	}
+	t.passed = slices.DeleteFunc(t.passed, func(a address.Address) bool {
+		if !kept[a] {
+			t.acl.Withdraw(ctx, a)
+		}
+		return !kept[a]
+	})
+}
+
+const (
+	maxOpen = 20_000
+	// openTime is how long a client may take over the data.
+	openTime = 2 * time.Hour
+	// A finished message is kept only for a request that is sent twice.
+	maxFinished  = 1000
+	finishedTime = 5 * time.Minute
+)
+
+// transactions are the messages of one kind of MTA. Finished ones are kept apart,
+// so that a flood of short messages cannot push out a slow one.
+type transactions struct {
+	mu             sync.Mutex
+	open, finished *recent[messageKey, *transaction]
+}
+
+func newTransactions() *transactions {
+	return &transactions{
+		open:     newRecent[messageKey, *transaction](maxOpen, openTime),
+		finished: newRecent[messageKey, *transaction](maxFinished, finishedTime),
+	}
+}
+
+// find returns the transaction that r belongs to, or else what fresh makes. A
+// request with no instance stands alone, and so does one for which keep is false.
+func (ts *transactions) find(now time.Time, r *request, keep bool, fresh func() *transaction) *transaction {
+	if r.instance == "" {
+		return fresh()
+	}
+	ts.mu.Lock()
+	defer ts.mu.Unlock()
+	t, found := ts.open.get(now, r.messageKey)
+	if !found {
+		if t, found = ts.finished.get(now, r.messageKey); found {
+			ts.finished.remove(t.key)
+		} else {
+			t = fresh()
+		}
+	}
+	if found || keep {
+		ts.open.put(now, t.key, t)
+	}
+	return t
+}
+
+func (ts *transactions) finish(now time.Time, t *transaction) {
+	ts.mu.Lock()
+	defer ts.mu.Unlock()
+	if ts.open.remove(t.key) {
+		ts.finished.put(now, t.key, t)
+	}
+}
+
+const (
+	maxSessions = 20_000
+	// After sessionTime, the same address and port is taken for a new connection.
+	sessionTime = 10 * time.Minute
+)
+
+// sessions carries a door.Session from one message of an SMTP connection to the
+// next. It is empty unless the policy counts connections.
+type sessions struct {
+	mu      sync.Mutex
+	counted *recent[sessionKey, map[string]bool]
+}
+
+func newSessions() *sessions {
+	return &sessions{counted: newRecent[sessionKey, map[string]bool](maxSessions, sessionTime)}
+}
+
+func (s *sessions) load(now time.Time, key sessionKey, into *door.Session) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if counted, found := s.counted.get(now, key); found {
+		into.Counted = maps.Clone(counted)
+	}
+}
+
+func (s *sessions) save(now time.Time, key sessionKey, session *door.Session) {
+	if len(session.Counted) == 0 || key.clientPort == "" || key.clientPort == "0" {
+		return
+	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if counted, found := s.counted.get(now, key); found {
+		maps.Copy(counted, session.Counted)
+	} else {
+		s.counted.put(now, key, maps.Clone(session.Counted))
+	}
+}
