@@ -67,14 +67,14 @@ func Compile(c Config, hostname string, lists *table.Library, p *tomlfile.Proble
 }
 
 // Guard returns an error if these settings would make an open relay; proxies is
-// proxy.networks. Ask at the start, and whenever a list changes.
-func (s *Settings) Guard(proxies *table.Networks) error {
+// proxy.networks. It is meant for table.Library.Guard.
+func (s *Settings) Guard(v table.View, proxies *table.Networks) error {
 	switch {
-	case s.Listen.Allow().CoversFamily():
+	case v.CoversFamily(s.Listen.Allow()):
 		return errors.New("relayd.allow covers a whole address family, so anyone could relay")
-	case s.Listen.Allow().Overlaps(proxies):
+	case v.Overlaps(s.Listen.Allow(), proxies):
 		return errors.New("relayd.allow (loopback by default) overlaps proxy.networks, so anyone behind the proxy could relay")
-	case s.Listen.ProxyFrom().CoversFamily():
+	case v.CoversFamily(s.Listen.ProxyFrom()):
 		return errors.New("relayd.proxy_from covers a whole address family, so anyone could claim an address in allow")
 	}
 	return nil

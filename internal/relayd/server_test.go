@@ -3,6 +3,9 @@ package relayd
 import (
 	"fmt"
 	"io"
+	"net/netip"
+	"os"
+	"path/filepath"
 	"runtime"
 	"strings"
 	"sync/atomic"
@@ -10,6 +13,8 @@ import (
 	"time"
 
 	"github.com/postern/postern/internal/outbound"
+	"github.com/postern/postern/internal/proctest"
+	"github.com/postern/postern/internal/table"
 	"github.com/postern/postern/internal/tomlfile"
 )
 
@@ -83,10 +88,40 @@ func TestBadConfiguration(t *testing.T) {
 	} {
 		settings, _, lists, err := compile(t, "[relayd]\n"+lines)
 		if err == nil {
-			err = settings.Guard(lists.Networks(tomlfile.List{{Text: "10.0.20.1"}}))
+			err = guard(settings, lists)
 		}
 		if (err == nil) != (want == "") || err != nil && err.Error() != want {
 			t.Errorf("%s: got %v, want %q", lines, err, want)
+		}
+	}
+}
+
+func guard(settings *Settings, lists *table.Library) error {
+	proxies := lists.Networks(tomlfile.List{{Text: "10.0.20.1"}})
+	return lists.Guard(func(v table.View) error { return settings.Guard(v, proxies) })
+}
+
+func TestChangedAllowFileCannotOpenTheRelay(t *testing.T) {
+	path := filepath.Join(t.TempDir(), "allow.txt")
+	write := func(entry string) {
+		if err := os.WriteFile(path, []byte(entry+"\n"), 0o600); err != nil {
+			t.Fatal(err)
+		}
+	}
+	write("10.0.0.1")
+	settings, _, lists, err := compile(t, fmt.Sprintf("[relayd]\nallow = 'file:%s'", path))
+	if err != nil || guard(settings, lists) != nil {
+		t.Fatalf("the first copy was refused: %v", err)
+	}
+	for entry, want := range map[string]string{"0.0.0.0/0": "covers a whole address family", "10.0.0.0/16": "overlaps proxy.networks"} {
+		write(entry)
+		var changes []table.Change
+		proctest.WaitFor(t, "the change to be seen", func() bool {
+			changes = lists.Refresh(t.Context())
+			return len(changes) > 0
+		})
+		if err := changes[0].Err; err == nil || !strings.Contains(err.Error(), want) || settings.Listen.Allow().Contains(netip.MustParseAddr("10.0.20.1")) {
+			t.Errorf("%s was not kept out: %v", entry, err)
 		}
 	}
 }

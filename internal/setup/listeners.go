@@ -30,7 +30,7 @@ func (s *Setup) compileListeners(problems *tomlfile.Problems) {
 	if c := s.Config.Relayd; c != nil {
 		s.Relayd = relayd.Compile(*c, s.Config.Hostname, s.Lists, problems)
 		proxies := s.Lists.Networks(s.Config.Proxy.Networks)
-		if err := s.Lists.Guard(func(table.View) error { return s.Relayd.Guard(proxies) }); err != nil {
+		if err := s.Lists.Guard(func(v table.View) error { return s.Relayd.Guard(v, proxies) }); err != nil {
 			problems.Addf(c.At("allow"), "%v", err)
 		}
 	}
