@@ -1,0 +1,164 @@
+package milter
+
+import (
+	"bufio"
+	"bytes"
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"io"
+	"net"
+	"strings"
+
+	gomilter "github.com/d--j/go-milter"
+)
+
+// A packet is a length, and then that many bytes: a command and its data.
+const (
+	lengthSize = 4
+	maxPacket  = 1 << 20
+)
+
+// The commands of an MTA, as in sendmail's mfdef.h.
+const (
+	cmdAbort        = 'A'
+	cmdBody         = 'B'
+	cmdConnect      = 'C'
+	cmdMacros       = 'D'
+	cmdEndOfMessage = 'E'
+	cmdHelo         = 'H'
+	cmdNextClient   = 'K'
+	cmdHeader       = 'L'
+	cmdMail         = 'M'
+	cmdEndOfHeader  = 'N'
+	cmdNegotiate    = 'O'
+	cmdQuit         = 'Q'
+	cmdRcpt         = 'R'
+	cmdData         = 'T'
+	cmdUnknown      = 'U'
+)
+
+// packet is whole, with its length.
+type packet []byte
+
+func (p packet) command() byte { return p[lengthSize] }
+func (p packet) data() []byte  { return p[lengthSize+1:] }
+
+// readPacket returns a packet that is good until the next read from r. The error
+// is io.EOF only between packets.
+func readPacket(r *bufio.Reader) (packet, error) {
+	head, err := r.Peek(lengthSize)
+	if len(head) == 0 {
+		return nil, err
+	}
+	if err != nil {
+		return nil, cutShort(err)
+	}
+	length := binary.BigEndian.Uint32(head)
+	if length == 0 || length > maxPacket {
+		return nil, fmt.Errorf("not the milter protocol, or a packet over 1 MiB: it begins %q", head)
+	}
+	size := lengthSize + int(length)
+	if size > r.Size() {
+		p := make(packet, size)
+		_, err := io.ReadFull(r, p)
+		return p, cutShort(err)
+	}
+	p, err := r.Peek(size)
+	if err == nil {
+		_, err = r.Discard(size)
+	}
+	return p, cutShort(err)
+}
+
+func cutShort(err error) error {
+	if err == nil {
+		return nil
+	}
+	if errors.Is(err, io.EOF) {
+		err = io.ErrUnexpectedEOF
+	}
+	return fmt.Errorf("in the middle of a packet: %w", err)
+}
+
+// offer reads the packet that opens a connection.
+func (p packet) offer() (terms, error) {
+	data := p.data()
+	if p.command() != cmdNegotiate || len(data) < 12 {
+		return terms{}, errors.New("not the milter protocol: the first packet is no negotiation")
+	}
+	word := func(i int) uint32 { return binary.BigEndian.Uint32(data[4*i:]) }
+	if word(0) < 2 {
+		return terms{}, fmt.Errorf("milter protocol version %d is too old", word(0))
+	}
+	return terms{word(0), gomilter.OptAction(word(1)), gomilter.OptProtocol(word(2))}, nil
+}
+
+// check refuses, of the later packets, all that go-milter would panic on, misread
+// or complain of in a log of its own.
+func (p packet) check() error {
+	data := p.data()
+	var sound bool
+	switch p.command() {
+	case cmdAbort, cmdBody, cmdData, cmdEndOfHeader, cmdNextClient, cmdQuit, cmdUnknown:
+		sound = true
+	case cmdConnect:
+		sound = soundConnect(data)
+	case cmdMacros:
+		sound = len(data) > 0
+	case cmdHelo, cmdMail, cmdRcpt:
+		sound = terminated(data)
+	case cmdHeader:
+		sound = terminated(data) && bytes.Count(data, []byte{0}) == 2
+	case cmdEndOfMessage:
+		// Neither MTA puts the last of the body here, and go-milter would drop it unseen.
+		sound = len(data) == 0
+	default:
+		return fmt.Errorf("not the milter protocol: unexpected command %q", p.command())
+	}
+	if !sound {
+		return fmt.Errorf("not the milter protocol: malformed %q packet", p.command())
+	}
+	return nil
+}
+
+func terminated(data []byte) bool { return len(data) > 0 && data[len(data)-1] == 0 }
+
+// soundConnect checks a host name and a family, and then a port and an address
+// if the family has them.
+func soundConnect(data []byte) bool {
+	_, rest, _ := bytes.Cut(data, []byte{0})
+	if len(rest) == 0 {
+		return false
+	}
+	family := gomilter.ProtoFamily(rest[0])
+	if family == gomilter.FamilyUnknown {
+		return true
+	}
+	if len(rest) < 3 {
+		return false
+	}
+	addr, _, _ := strings.Cut(string(rest[3:]), "\x00")
+	switch family {
+	case gomilter.FamilyInet:
+		return net.ParseIP(addr).To4() != nil
+	case gomilter.FamilyInet6:
+		return net.ParseIP(strings.TrimPrefix(addr, "IPv6:")) != nil
+	default:
+		return family == gomilter.FamilyUnix
+	}
+}
+
+// needless reports whether the packet holds macros for an event that needs none.
+// Postfix sends them with each header field, and even for a DATA that it then
+// refuses, after which go-milter would take another RCPT for a new message.
+func (p packet) needless() bool {
+	if p.command() != cmdMacros {
+		return false
+	}
+	switch p.data()[0] {
+	case cmdConnect, cmdHelo, cmdMail, cmdRcpt, cmdEndOfMessage:
+		return false
+	}
+	return true
+}

@@ -1,0 +1,168 @@
+package milter
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"math"
+	"strings"
+
+	gomilter "github.com/d--j/go-milter"
+
+	"github.com/postern/postern/acl"
+	"github.com/postern/postern/internal/address"
+	"github.com/postern/postern/internal/door"
+	"github.com/postern/postern/internal/message"
+)
+
+// mail is one message, from MAIL until its last answer has left.
+type mail struct {
+	envelope    door.Envelope
+	transaction *acl.Transaction
+	recipients  []recipient // each accepted RCPT, repeats too
+
+	content    message.Message
+	headerSize int64
+	bodySize   int64
+	maxSize    int64
+	inFlight   chan struct{}
+	hasToken   bool  // of inFlight
+	fault      error // the first; the MTA hears of it at the end of the message
+
+	ended    bool // its last answer is written
+	accepted bool // and is no refusal
+	taken    bool // and has left
+}
+
+// recipient is one RCPT.
+type recipient struct {
+	address address.Address
+	path    string // as the MTA gave it, which is how it must be named to be removed
+	dsn     string // its NOTIFY and ORCPT parameters (RFC 3461 4.1, 4.2)
+	silent  bool   // the sender is not to hear of a failure
+}
+
+func newRecipient(path, parameters string) recipient {
+	r := recipient{path: bracket(path)}
+	r.address = address.Parse(r.path)
+	var dsn []string
+	for parameter := range strings.FieldsSeq(parameters) {
+		switch keyword, value, _ := strings.Cut(strings.ToUpper(parameter), "="); keyword {
+		case "NOTIFY":
+			r.silent = !strings.Contains(value, "FAILURE")
+			dsn = append(dsn, parameter)
+		case "ORCPT":
+			dsn = append(dsn, parameter)
+		}
+	}
+	r.dsn = strings.Join(dsn, " ")
+	return r
+}
+
+func (s *session) newMail(envelope door.Envelope) *mail {
+	wants := s.policy.Wants()
+	m := &mail{envelope: envelope, maxSize: wants.MaxSize, inFlight: s.inFlight}
+	if s.Local { // is never refused for its size, and cannot be signed in part
+		m.maxSize = math.MaxInt64
+	}
+	if wants.Body {
+		m.content.Body = message.NewSpool("")
+	}
+	m.transaction = s.policy.Begin(&m.envelope)
+	return m
+}
+
+// noteQueueID is called at each event, since Postfix has no id before it has
+// accepted a recipient.
+func (m *mail) noteQueueID(macros gomilter.Macros) {
+	if id := macros.Get(gomilter.MacroQueueId); id != "" {
+		m.envelope.QueueID = id
+	}
+}
+
+func (m *mail) addRecipient(ctx context.Context, r recipient) door.Reply {
+	before := m.envelope.NoNotice
+	if r.silent {
+		m.envelope.NoNotice = append(before, r.address)
+	}
+	reply := m.transaction.Recipient(ctx, r.address).Reply
+	if reply.Refuses() {
+		m.envelope.NoNotice = before
+	} else {
+		m.recipients = append(m.recipients, r)
+	}
+	return reply
+}
+
+// gathering reports whether content is still worth keeping.
+func (m *mail) gathering() bool {
+	if m.fault == nil && !m.hasToken {
+		select {
+		case m.inFlight <- struct{}{}:
+			m.hasToken = true
+		default:
+			m.fail(fmt.Errorf("%d messages are in flight already", cap(m.inFlight)))
+		}
+	}
+	return m.fault == nil
+}
+
+func (m *mail) addField(field message.Field) {
+	if !m.gathering() {
+		return
+	}
+	m.headerSize += int64(message.Header{field}.Size())
+	if m.headerSize > message.MaxHeaderBytes {
+		m.fail(message.ErrHeaderTooLarge)
+		return
+	}
+	m.content.Header = append(m.content.Header, field)
+}
+
+func (m *mail) addBody(chunk []byte) {
+	m.bodySize += int64(len(chunk))
+	if m.content.Body == nil || !m.gathering() {
+		return
+	}
+	if m.size() > m.maxSize {
+		m.dropBody()
+	} else if _, err := m.content.Body.Write(chunk); err != nil {
+		m.fail(err)
+	}
+}
+
+func (m *mail) size() int64 { return m.headerSize + int64(len("\r\n")) + m.bodySize }
+
+func (m *mail) judge(ctx context.Context) (door.Outcome, error) {
+	if len(m.recipients) == 0 {
+		m.fail(errors.New("the MTA sent a message without an accepted recipient"))
+	}
+	if !m.gathering() {
+		return door.Outcome{}, m.fault
+	}
+	content := m.content // a check that has timed out may go on reading it
+	return m.transaction.Message(ctx, door.Content{Message: &content, Size: m.size()}), nil
+}
+
+func (m *mail) fail(cause error) {
+	if m.fault == nil {
+		m.fault = cause
+	}
+	m.content.Header = nil
+	m.dropBody()
+}
+
+func (m *mail) dropBody() {
+	_ = m.content.Close()
+	m.content.Body = nil
+}
+
+func (m *mail) close(ctx context.Context) {
+	m.dropBody()
+	if m.hasToken {
+		<-m.inFlight
+	}
+	if !m.taken {
+		m.transaction.Abort(ctx)
+	}
+}

@@ -1,0 +1,124 @@
+// Package milter is the door through which Postfix and sendmail show Postern a
+// whole message, and let it change one.
+//
+// The MTA opens a connection for each SMTP session and relays that session's
+// events as packets. Each packet is checked (frame.go) before go-milter decodes
+// it and calls the session (session.go), which puts the questions to package
+// acl: one at each RCPT, and one at the end of the message. The last answer
+// comes with the edits that carry the verdicts out (edit.go). The MTA waits for
+// no other answer, and sends the body only if the policy reads it.
+//
+// A fault never lets mail pass: it gives a 4xx, or closes the connection, which
+// the MTA must be set to treat as one.
+package milter
+
+import (
+	"cmp"
+	"context"
+	"log/slog"
+	"net"
+	"time"
+
+	gomilter "github.com/d--j/go-milter"
+
+	"github.com/postern/postern/acl"
+	"github.com/postern/postern/internal/listen"
+)
+
+// Server answers an MTA's milter connections.
+type Server struct {
+	// Policy returns the policy in force. A message keeps the one it began with.
+	Policy func() *acl.Policy
+	// Log gets faults; verdicts are logged by the policy. It defaults to slog.Default.
+	Log *slog.Logger
+	// Local says that the mail did not come by SMTP, as on Postfix's
+	// non_smtpd_milters. Such mail is trusted, and no recipient is refused.
+	Local bool
+}
+
+// limits bound what one peer, or all together, can hold on to.
+type limits struct {
+	negotiation time.Duration // for the first packet, which an MTA sends at once
+	idle        time.Duration // for any other to begin
+	packet      time.Duration // for the rest of one
+	write       time.Duration
+	oldPolicy   time.Duration // see session.choosePolicy
+	messages    int           // whose content is being gathered or judged
+}
+
+func defaultLimits() limits {
+	return limits{
+		negotiation: 30 * time.Second,
+		// sendmail waits an hour for a command, and the milter hears nothing
+		// while a slow client sends its data.
+		idle: 4 * time.Hour,
+		// Postfix can keep half a packet buffered while it waits 5 minutes for its client.
+		packet:    10 * time.Minute,
+		write:     30 * time.Second,
+		oldPolicy: 5 * time.Minute,
+		messages:  1000,
+	}
+}
+
+// Serve answers connections until ctx ends. It then closes l, finishes the
+// messages in flight and returns nil. If another closes l, it does the same and
+// returns [net.ErrClosed].
+func (s *Server) Serve(ctx context.Context, l net.Listener) error {
+	return s.serve(ctx, l, defaultLimits())
+}
+
+// serving is what the connections of one call of Serve share.
+type serving struct {
+	*Server
+	log      *slog.Logger
+	limits   limits
+	inFlight chan struct{} // holds a token for each message whose content has begun
+}
+
+func (s *Server) serve(ctx context.Context, l net.Listener, limits limits) error {
+	run := &serving{s, cmp.Or(s.Log, slog.Default()), limits, make(chan struct{}, limits.messages)}
+	server := listen.Server{
+		Log: run.log,
+		Handle: func(ctx context.Context, conn *listen.Conn) {
+			run.converse(&session{ctx: ctx}, conn)
+		},
+		// A closed connection would leave the answer to the MTA's default action.
+		Busy: func(conn net.Conn) {
+			run.converse(&session{ctx: ctx, turnedAway: true}, &listen.Conn{Conn: conn})
+		},
+	}
+	return server.Serve(ctx, l)
+}
+
+// converse lends one connection to a go-milter server of its own, which leaves
+// accepting, counting and draining to package listen.
+func (run *serving) converse(s *session, conn *listen.Conn) {
+	s.serving = run
+	s.link = newLink(conn, run.limits, run.log, s.answered)
+	offer, err := s.link.awaitOffer()
+	if err != nil {
+		return
+	}
+	defer s.endClient()
+	s.policy = run.Policy()
+	s.terms = negotiate(offer, s.policy.Wants(), s.turnedAway)
+
+	options := append(s.terms.options(), gomilter.WithMilter(func() gomilter.Milter { return s }))
+	_ = gomilter.NewServer(options...).Serve(&oneConnection{s.link}) // fails at its second Accept
+	<-s.link.released
+}
+
+// oneConnection is a listener that yields a connection and is then closed.
+type oneConnection struct{ conn net.Conn }
+
+func (l *oneConnection) Accept() (net.Conn, error) {
+	conn := l.conn
+	if conn == nil {
+		return nil, net.ErrClosed
+	}
+	l.conn = nil
+	return conn, nil
+}
+
+func (*oneConnection) Close() error   { return nil }
+func (*oneConnection) Addr() net.Addr { return &net.UnixAddr{} }
