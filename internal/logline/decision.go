@@ -29,8 +29,9 @@ type Decision struct {
 	Matched []string `json:"matched,omitempty"` // other rules that applied
 	Shadow  []Shadow `json:"shadow,omitempty"`
 
-	Door    string `json:"door,omitempty"`  // policyd, milterd or relayd
-	MTA     string `json:"mta,omitempty"`   // "exim" when known
+	Door    string `json:"door,omitempty"` // policyd, milterd or relayd
+	MTA     string `json:"mta,omitempty"`  // "exim" when known
+	Part    Part   `json:"part,omitempty"`
 	Stage   string `json:"stage,omitempty"` // rcpt or message
 	ID      string `json:"id,omitempty"`    // ties one message's lines together
 	QueueID string `json:"queue_id,omitempty"`
@@ -54,11 +55,34 @@ type Decision struct {
 	DMARC string `json:"dmarc,omitempty"`
 }
 
+// Part is the part that a door plays, where that is not its usual one.
+type Part string
+
+// The parts.
+const (
+	// Front is policyd with the milter behind it. What it lets pass, the milter
+	// judges again, under an id of its own.
+	Front Part = "front"
+	// PRDR is Exim with a client that takes one reply a recipient.
+	PRDR Part = "prdr"
+	// Local is the milter for mail that did not come by SMTP.
+	Local Part = "local"
+)
+
 // Shadow is what a shadowed rule would have done.
 type Shadow struct {
 	Rule   string `json:"rule"`
 	Action string `json:"action,omitempty"`
 	Reply  string `json:"reply,omitempty"`
+}
+
+// String says it in a sentence.
+func (s Shadow) String() string {
+	text := `the shadow rule "` + s.Rule + `" would ` + s.Action
+	if s.Reply != "" {
+		text += ": " + s.Reply
+	}
+	return text
 }
 
 // The keys that follow the time, as slog writes them.
@@ -100,6 +124,7 @@ func (d *Decision) appendVerdict(b []byte) []byte {
 func (d *Decision) appendFacts(b []byte) []byte {
 	b = appendText(b, `,"door":`, d.Door)
 	b = appendText(b, `,"mta":`, d.MTA)
+	b = appendText(b, `,"part":`, string(d.Part))
 	b = appendText(b, `,"stage":`, d.Stage)
 	b = appendText(b, `,"id":`, d.ID)
 	b = appendText(b, `,"queue_id":`, d.QueueID)

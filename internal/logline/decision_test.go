@@ -46,6 +46,7 @@ func decisions(text *rapid.Generator[string]) *rapid.Generator[Decision] {
 	})
 	byType := map[reflect.Type]*rapid.Generator[any]{
 		reflect.TypeFor[string]():     text.AsAny(),
+		reflect.TypeFor[Part]():       rapid.Map(text, func(s string) Part { return Part(s) }).AsAny(),
 		reflect.TypeFor[bool]():       rapid.Bool().AsAny(),
 		reflect.TypeFor[int]():        rapid.IntMin(0).AsAny(),
 		reflect.TypeFor[int64]():      rapid.Int64Min(0).AsAny(),

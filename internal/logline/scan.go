@@ -47,6 +47,7 @@ func (s *scanner) verdict(d *Decision) {
 func (s *scanner) facts(d *Decision) {
 	d.Door = s.text(`,"door":`)
 	d.MTA = s.text(`,"mta":`)
+	d.Part = Part(s.text(`,"part":`))
 	d.Stage = s.text(`,"stage":`)
 	d.ID = s.text(`,"id":`)
 	d.QueueID = s.text(`,"queue_id":`)
