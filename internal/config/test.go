@@ -6,6 +6,7 @@ import "github.com/postern/postern/internal/tomlfile"
 type Test struct {
 	tomlfile.Where
 	Name       string        `toml:"name" doc:"What it shows."`
+	Door       string        `toml:"door" enum:"milter,postfix,exim,exim-prdr,local" doc:"Who asks. Default: milter."`
 	Client     string        `toml:"client" doc:"The address that connects to the MTA."`
 	ClientName string        `toml:"client_name" doc:"Its forward-confirmed name."`
 	Helo       string        `toml:"helo" doc:"Its HELO."`
@@ -26,6 +27,7 @@ type Test struct {
 
 // TestCheck is the result that a test gives a check.
 type TestCheck struct {
+	tomlfile.Where
 	Hit     bool          `toml:"hit" doc:"check.NAME.hit"`
 	Score   float64       `toml:"score" doc:"check.NAME.score"`
 	Text    string        `toml:"text" doc:"check.NAME.text"`
