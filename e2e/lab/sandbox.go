@@ -122,11 +122,16 @@ func mountScratch() error {
 	return mount("overlay", "/etc", fmt.Sprintf("lowerdir=/etc,upperdir=%[1]s/etc,workdir=%[1]s/etc.work", scratch))
 }
 
-// mountMTAs lays the MTAs that scripts/test-deps unpacked over /usr, where they
-// look installed and can be reached by their own users.
+// unpackedMTAs returns the folder that scripts/test-deps fills.
+func unpackedMTAs() string {
+	userCache, _ := os.UserCacheDir() // if there is none, mountMTAs reports it
+	return filepath.Join(cmp.Or(os.Getenv("POSTERN_CACHE"), filepath.Join(userCache, "postern")), "mta")
+}
+
+// mountMTAs lays the unpacked MTAs over /usr, where they look installed and can
+// be reached by their own users.
 func mountMTAs() error {
-	userCache, _ := os.UserCacheDir() // if there is none, the Stat below reports it
-	unpacked := filepath.Join(cmp.Or(os.Getenv("POSTERN_CACHE"), filepath.Join(userCache, "postern")), "mta")
+	unpacked := unpackedMTAs()
 	if _, err := os.Stat(unpacked); err != nil {
 		return fmt.Errorf("the MTAs are not unpacked; run make test-deps: %w", err)
 	}
