@@ -106,7 +106,7 @@ func (r *rig) connectOver(conn net.Conn, offer miltertest.Terms, client milterte
 func (r *rig) wantLog(texts ...string) {
 	r.t.Helper()
 	r.finish()
-	lines := slices.Collect(strings.Lines(r.log.String()))
+	lines := slices.Collect(strings.Lines(r.log.take()))
 	if !slices.EqualFunc(lines, texts, strings.Contains) {
 		r.t.Errorf("the log has %q, want lines with %q", lines, texts)
 	}
@@ -162,8 +162,10 @@ func (b *logBuffer) Write(p []byte) (int, error) {
 	return b.text.Write(p)
 }
 
-func (b *logBuffer) String() string {
+// take returns what has been written since it was last called.
+func (b *logBuffer) take() string {
 	b.mu.Lock()
 	defer b.mu.Unlock()
+	defer b.text.Reset()
 	return b.text.String()
 }
