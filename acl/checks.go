@@ -152,6 +152,7 @@ func (w *walk) mailFor(c *configured.Check) *check.Mail {
 		Hostname: w.policy.config.Hostname,
 		Relayed:  w.relay != nil,
 		Sender:   w.envelope.Sender.Quoted(),
+		ID:       w.envelope.ID,
 		QueueID:  w.envelope.QueueID,
 		Size:     w.content.Size,
 	}

@@ -1,0 +1,105 @@
+package policytest
+
+import (
+	"fmt"
+	"math/rand/v2"
+	"strings"
+)
+
+// Random draws policies and mail from one small world, in which rules often
+// apply and often get in each other's way. The same seed gives the same draws.
+type Random struct{ *rand.Rand }
+
+// NewRandom returns the generator of a seed.
+func NewRandom(seed uint64) Random { return Random{rand.New(rand.NewPCG(seed, 0))} }
+
+// The hosts of Random's world. Only Insider may relay without a login.
+const (
+	Insider  = "192.0.2.1"
+	Balancer = "192.0.2.2"
+	Backup   = "192.0.2.3"
+	Stranger = "203.0.113.5"
+)
+
+// RandomZone is the DNS of Random's world.
+func RandomZone() []string {
+	return []string{`good.example TXT "v=spf1 ip4:` + Stranger + ` -all"`, `bad.example TXT "v=spf1 -all"`}
+}
+
+func (r Random) pick(choices ...string) string { return choices[r.IntN(len(choices))] }
+
+// Policy is a policy without side effects, in which mixed is as given.
+func (r Random) Policy(mixed string) string {
+	var p strings.Builder
+	fmt.Fprintf(&p, `hostname = "mx.example.org"
+local_domains = ["example.org", "two.example"]
+relay = { enabled = %s, networks = "192.0.2.0/24" }
+proxy = { networks = %q, on_missing = %q }
+external_relay = [{ name = "mx2", networks = %q, cap = %q }]
+message.mixed = %q
+`, r.pick("true", "true", "false"), Balancer, r.pick("defer", "continue"), Backup, r.pick("junk", "junk", "none"), mixed)
+	if mixed == "divert" || r.IntN(2) == 0 {
+		p.WriteString(`message.junk_to = "{local}+Junk@{domain}"` + "\n")
+	}
+	fmt.Fprintf(&p, "rule = %s\nruleset.shared = %s\n", r.rules(4), r.rules(2))
+	for _, match := range []string{"a@example.org", "b@", "example.org", "*"} {
+		if r.IntN(3) > 0 {
+			fmt.Fprintf(&p, "[[destination]]\nmatch = %q\nuse = %s\nrule = %s\n", match, r.pick("[]", `"shared"`), r.rules(2))
+		}
+	}
+	fmt.Fprintf(&p, "[[source]]\nmatch = \"bad.example\"\nrule = %s\ndestination = [{ match = \"c@\", rule = %s }]\n", r.rules(1), r.rules(2))
+	return p.String()
+}
+
+func (r Random) rules(most int) string {
+	var list strings.Builder
+	for range r.IntN(most + 1) {
+		list.WriteString("\n  { " + r.rule() + " },")
+	}
+	return "[" + list.String() + "\n]"
+}
+
+func (r Random) rule() string {
+	keys := []string{r.pick(
+		`action = "accept"`, `action = "accept"`, `action = "reject"`, `action = "reject", reply = "554 No"`,
+		`action = "reject", soft_reject = true`, `action = "defer"`, `action = "hold"`, `action = "discard"`,
+		`action = "junk"`, `action = "log"`, `action = "header", header = "X-A: 1"`, `action = "header", header = "X-B: 2"`,
+		`action = "replace_recipient", with = "z@other.example"`,
+		`action = "replace_recipient", with = ["{local}@two.example", "e@two.example"], reroute = true`,
+	)}
+	if r.IntN(2) == 0 {
+		keys = append(keys, r.pick(`recipient = "a@"`, `recipient = ["b@", "c@"]`, `recipient = "other.example"`,
+			`sender = "bad.example"`, `client = "`+Stranger+`"`, `login = "ann"`))
+	}
+	if r.IntN(5) > 0 {
+		keys = append(keys, "when = '"+r.pick(`header("Subject") contains "x"`, `header("Subject") contains "y"`,
+			`header("Subject") contains recipient.local`, `spf.result == "fail"`, `recipient.external`,
+			`message.size > 100000`, `!client.trusted`)+"'")
+	}
+	if r.IntN(10) == 0 {
+		keys = append(keys, "shadow = true")
+	}
+	return strings.Join(keys, ", ")
+}
+
+// Mail is an envelope and a header.
+type Mail struct {
+	Client, Login, Sender string
+	Recipients            []string // as in SMTP, without the brackets
+	Header                string   // lines that end in LF
+}
+
+// Mail draws a message with up to four different recipients.
+func (r Random) Mail() Mail {
+	recipients := []string{"a@example.org", "b@example.org", "c@example.org", "d+t@example.org", "a@two.example",
+		"a@other.example", "a%other.example@example.org", "postmaster"}
+	r.Shuffle(len(recipients), func(i, j int) { recipients[i], recipients[j] = recipients[j], recipients[i] })
+	return Mail{
+		Client:     r.pick(Stranger, Stranger, Stranger, Insider, Balancer, Backup, Backup),
+		Login:      r.pick("", "", "", "", "ann"),
+		Sender:     r.pick("s@good.example", "s@bad.example", "s@example.org", ""),
+		Recipients: recipients[:1+r.IntN(4)],
+		Header: "Received: from a (a.example [" + r.pick(Stranger, Insider) + "]) by mx2 (Postfix)\n" +
+			"Subject: " + r.pick("-", "x", "y", "xy", "ab", "xc") + "\n",
+	}
+}
