@@ -1,0 +1,132 @@
+// Package daemon runs Postern's doors in a process: it opens their sockets,
+// keeps the policy and its lists current, and drains on SIGTERM. policyd,
+// milterd and relayd are this package with one door each, and postern serve is
+// the same with all that are configured.
+package daemon
+
+import (
+	"context"
+	"io"
+	"log/slog"
+	"os"
+	"os/signal"
+	"sync"
+	"sync/atomic"
+	"syscall"
+	"time"
+
+	"github.com/postern/postern/acl"
+	"github.com/postern/postern/check"
+	"github.com/postern/postern/internal/logline"
+	"github.com/postern/postern/internal/outbound"
+	"github.com/postern/postern/internal/setup"
+)
+
+// Name is a daemon's name, and that of its section.
+type Name string
+
+// The daemons.
+const (
+	Policyd Name = "policyd"
+	Milterd Name = "milterd"
+	Relayd  Name = "relayd"
+	// All is every daemon that the file has a section for.
+	All Name = "serve"
+)
+
+// Options say what to run.
+type Options struct {
+	Name    Name
+	Config  string // the policy file's path
+	Version string
+	Plugins []check.Type
+	Log     io.Writer
+}
+
+type daemon struct {
+	Options
+	lines   *logline.Writer
+	log     *slog.Logger
+	current atomic.Pointer[running]
+	file    fileWatch
+	doors   []*openDoor
+}
+
+// running is the policy file that is in force.
+type running struct {
+	*setup.Setup
+	policy *acl.Policy // Setup's, with the daemon's own services
+}
+
+// Run serves until ctx ends or the process is told to stop. An error means that
+// it could not start.
+func Run(ctx context.Context, o Options) error {
+	// A log reader that has gone must not take the mail with it.
+	signal.Ignore(syscall.SIGPIPE)
+	hangups := make(chan os.Signal, 1)
+	signal.Notify(hangups, syscall.SIGHUP)
+	defer signal.Stop(hangups)
+	ctx, stop := signal.NotifyContext(ctx, syscall.SIGTERM, os.Interrupt)
+	defer stop()
+
+	d := &daemon{Options: o, lines: logline.NewWriter(o.Log), file: fileWatch{path: o.Config}}
+	defer func() { _ = d.lines.Close() }()
+	d.log = d.lines.Logger()
+
+	first, err := d.load(nil)
+	if err != nil {
+		return err
+	}
+	defer func() { _ = d.current.Load().Close() }()
+	d.install(first)
+	if err := d.openDoors(first); err != nil {
+		return err
+	}
+
+	// The helpers serve messages that are still draining, so they stop last.
+	helping, stopHelpers := context.WithCancel(context.WithoutCancel(ctx))
+	var helpers, doors sync.WaitGroup
+	d.startHelpers(helping, &helpers)
+	for _, door := range d.doors {
+		doors.Go(func() { door.run(ctx, d.log) })
+	}
+	d.log.Info("ready", "daemon", o.Name, "version", o.Version, "config", o.Config)
+	notifySystemd("READY=1")
+
+	d.watch(ctx, hangups)
+
+	stop() // a second signal ends the process at once
+	notifySystemd("STOPPING=1")
+	d.log.Info("draining")
+	doors.Wait()
+	stopHelpers()
+	helpers.Wait()
+	d.log.Info("stopped")
+	return nil
+}
+
+// install puts a loaded file in force.
+func (d *daemon) install(s *setup.Setup) {
+	services := s.Services
+	services.Log = d.lines.Decision
+	s.Connections.Share(s.Policy.Wants().Connections && d.runs(Milterd, s))
+	d.current.Store(&running{Setup: s, policy: s.Policy.With(services)})
+
+	for _, warning := range s.Warnings {
+		d.log.Warn("policy warning", "at", warning.Pos.String(), "warning", warning.Text)
+	}
+	d.logListChanges(s.Lists.Faults())
+}
+
+func (d *daemon) policy() *acl.Policy { return d.current.Load().policy }
+
+// startHelpers starts the work that goes on beside the doors.
+func (d *daemon) startHelpers(ctx context.Context, helpers *sync.WaitGroup) {
+	s := d.current.Load().Setup
+	if d.runs(Milterd, s) {
+		helpers.Go(func() { s.Connections.Run(ctx, time.Now, d.log) })
+	}
+	if d.runs(Relayd, s) || d.runs(Policyd, s) && s.Socketmap != nil {
+		helpers.Go(func() { outbound.KeepFresh(ctx, func() *outbound.Policies { return d.current.Load().Outbound }) })
+	}
+}
