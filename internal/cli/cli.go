@@ -16,7 +16,6 @@ import (
 
 	"github.com/postern/postern/check"
 	"github.com/postern/postern/internal/safetext"
-	"github.com/postern/postern/internal/setup"
 )
 
 // version is set by the linker in a release build.
@@ -50,11 +49,6 @@ type environment struct {
 	plugins        []check.Type
 	stdin          io.Reader
 	stdout, stderr io.Writer
-}
-
-// load reads the policy file, for a command that must change no state.
-func (e *environment) load() (*setup.Setup, error) {
-	return setup.Load(e.config, setup.Options{Plugins: e.plugins, ReadOnly: true})
 }
 
 // Exit statuses.

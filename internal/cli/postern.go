@@ -6,7 +6,15 @@ import "github.com/postern/postern/check"
 type postern struct {
 	common
 
-	Serve serveCommand `cmd:"" help:"Run every configured daemon in one process."`
+	Serve   serveCommand   `cmd:"" help:"Run every configured daemon in one process."`
+	Check   checkCommand   `cmd:"" help:"Load the policy, warn, and run its tests."`
+	Explain explainCommand `cmd:"" help:"Show what the policy does with one message, and why."`
+	Why     whyCommand     `cmd:"" help:"Tell a message's story from the decision log."`
+	Stats   statsCommand   `cmd:"" help:"Count the decision log's verdicts by rule."`
+	State   stateCommand   `cmd:"" help:"Look into the counters and greylisting."`
+	DKIM    dkimCommand    `cmd:"" help:"Make DKIM keys."`
+	OCSP    ocspCommand    `cmd:"" help:"Keep the MTA's OCSP staple."`
+	Schema  schemaCommand  `cmd:"" help:"Print the policy file's JSON Schema, for editors."`
 }
 
 // Postern runs the postern command, and returns its exit status.

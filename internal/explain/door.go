@@ -75,6 +75,8 @@ func (p *play) content(ctx context.Context, kind door.Kind) door.Content {
 		}
 	case wants.Body:
 		content.Message.Body = m.Body
+	case !wants.Size:
+		content.Size = content.Message.Size() // the milter has declined the body
 	}
 	return content
 }

@@ -18,12 +18,12 @@ func (r *Result) WriteText(w io.Writer) error {
 	for _, rcpt := range r.Recipients {
 		r.writeWalks(p, rcpt)
 	}
-	writeList(p, "DNS records read", r.DNS)
+	p.List("DNS records read", r.DNS)
 	for _, t := range r.Transactions {
 		d := t.document()
-		writeList(p, "The message to "+strings.Join(d.Accepted, ", "), d.edits())
+		p.List("The message to "+strings.Join(d.Accepted, ", "), d.edits())
 	}
-	writeList(p, "Notes", r.Notes)
+	p.List("Notes", r.Notes)
 	p.Section("Verdicts")
 	for _, rcpt := range r.Recipients {
 		p.Row("", rcpt.Recipient.String(), strings.ToUpper(string(rcpt.Action)), rcpt.Summary())
@@ -36,7 +36,7 @@ func (r *Result) WriteText(w io.Writer) error {
 
 func (r *Result) writeEnvelope(p *page.Page) {
 	p.Row("Door", doorNames[r.Case.Door])
-	peer := describePeer(r.Case.Peer)
+	peer := page.Peer(r.Case.Peer)
 	switch {
 	case r.Relay == "":
 		p.Row("Client", peer)
@@ -51,26 +51,6 @@ func (r *Result) writeEnvelope(p *page.Page) {
 	if m := r.Case.Message; m != nil {
 		p.Row("Message", fmt.Sprintf("%d bytes, subject %s", m.Size(), page.Quoted(m.Header.Get("Subject"))))
 	}
-}
-
-func describePeer(peer door.Peer) string {
-	text := "no address"
-	if peer.IP.IsValid() {
-		text = peer.IP.String()
-	}
-	if peer.Name != "" {
-		text += " (" + peer.Name + ")"
-	}
-	if peer.Helo != "" {
-		text += ", HELO " + peer.Helo
-	}
-	if peer.Login != "" {
-		text += ", login " + peer.Login
-	}
-	if peer.TLS {
-		text += ", TLS"
-	}
-	return text
 }
 
 // writeWalks shows the whole walk at RCPT, and what is new in the one after the message.
@@ -124,15 +104,6 @@ func describeFact(fact door.Reading) string {
 		text += " (" + fact.Reason + ")"
 	}
 	return text
-}
-
-func writeList(p *page.Page, title string, lines []string) {
-	if len(lines) > 0 {
-		p.Section("%s", title)
-	}
-	for _, line := range lines {
-		p.Row("", line)
-	}
 }
 
 func (t JSONTransaction) edits() []string {

@@ -11,6 +11,7 @@ import (
 	"strings"
 	"text/tabwriter"
 
+	"github.com/postern/postern/internal/door"
 	"github.com/postern/postern/internal/safetext"
 )
 
@@ -32,12 +33,9 @@ func (p *Page) Line(format string, args ...any) { p.Row(fmt.Sprintf(format, args
 
 // Section starts a paragraph with a line.
 func (p *Page) Section(format string, args ...any) {
-	p.Gap()
+	p.Row()
 	p.Line(format, args...)
 }
-
-// Gap adds a blank line. None is left at the top of the page.
-func (p *Page) Gap() { p.Row() }
 
 // Row adds a line of cells. An empty first cell indents it.
 func (p *Page) Row(cells ...string) {
@@ -46,6 +44,16 @@ func (p *Page) Row(cells ...string) {
 		safe[i] = safetext.Line(cell)
 	}
 	fmt.Fprintln(p.columns, strings.Join(safe, "\t"))
+}
+
+// List adds a paragraph of indented lines, unless there are none.
+func (p *Page) List(title string, lines []string) {
+	if len(lines) > 0 {
+		p.Section("%s", title)
+	}
+	for _, line := range lines {
+		p.Row("", line)
+	}
 }
 
 // Print writes the page.
@@ -79,3 +87,24 @@ func Sender(address string) string {
 
 // Quoted lists names, each in quotes.
 func Quoted(names ...string) string { return `"` + strings.Join(names, `", "`) + `"` }
+
+// Peer describes a host as it showed itself.
+func Peer(peer door.Peer) string {
+	text := "no address"
+	if peer.IP.IsValid() {
+		text = peer.IP.String()
+	}
+	if peer.Name != "" {
+		text += " (" + peer.Name + ")"
+	}
+	if peer.Helo != "" {
+		text += ", HELO " + peer.Helo
+	}
+	if peer.Login != "" {
+		text += ", login " + peer.Login
+	}
+	if peer.TLS {
+		text += ", TLS"
+	}
+	return text
+}

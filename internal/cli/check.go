@@ -1,0 +1,89 @@
+package cli
+
+import (
+	"fmt"
+	"strings"
+
+	"github.com/postern/postern/internal/config"
+	"github.com/postern/postern/internal/listen"
+	"github.com/postern/postern/internal/page"
+	"github.com/postern/postern/internal/selftest"
+	"github.com/postern/postern/internal/setup"
+	"github.com/postern/postern/internal/table"
+)
+
+type checkCommand struct{}
+
+func (checkCommand) Run(env *environment) error {
+	return env.withPolicy(func(s *setup.Setup) error {
+		warnings, tests := warningsOf(s), selftest.Run(env.ctx, s)
+		faults := page.New()
+		for _, problem := range append(tests.Errors, tests.Failures...) {
+			faults.Line("%s: %s", problem.Pos, problem.Text)
+		}
+		out := page.New()
+		for _, warning := range warnings {
+			out.Line("%s", warning)
+		}
+		out.Line("%s: %s", env.config, summarize(len(warnings), tests))
+		if err := faults.Print(env.stderr); err != nil {
+			return err
+		}
+		if err := out.Print(env.stdout); err != nil || tests.Failed+len(tests.Errors) == 0 {
+			return err
+		}
+		return errReported
+	})
+}
+
+func summarize(warnings int, tests selftest.Report) string {
+	parts := []string{"ok"}
+	if tests.Failed+len(tests.Errors) > 0 {
+		parts[0] = "FAILED"
+	}
+	if len(tests.Errors) > 0 {
+		parts = append(parts, page.Count(len(tests.Errors), "error"))
+	}
+	if warnings > 0 {
+		parts = append(parts, page.Count(warnings, "warning"))
+	}
+	if tests.Failed > 0 {
+		parts = append(parts, page.Count(tests.Failed, "test")+" failed")
+	}
+	return strings.Join(append(parts, page.Count(tests.Passed, "test")+" passed"), ", ")
+}
+
+func warningsOf(s *setup.Setup) []string {
+	var warnings []string
+	for _, warning := range s.Warnings {
+		warnings = append(warnings, fmt.Sprintf("%s: warning: %s", warning.Pos, warning.Text))
+	}
+	// Only a warning, since a file may be checked on another machine than the one it is for.
+	for _, section := range listenerSections(s.Config) {
+		if _, err := groupID(strings.TrimSpace(section.SocketGroup)); err != nil && section.SocketGroup != "" {
+			warnings = append(warnings, fmt.Sprintf("%s: warning: socket_group: %v", section.At("socket_group"), err))
+		}
+	}
+	for _, fault := range s.Lists.Faults() {
+		warnings = append(warnings, "warning: "+describeListFault(fault))
+	}
+	return warnings
+}
+
+func describeListFault(fault table.Change) string {
+	return fmt.Sprintf("the list %s is not loaded: %v", fault.Source, fault.Err)
+}
+
+func listenerSections(c *config.Config) []listen.Config {
+	var sections []listen.Config
+	if c.Policyd != nil {
+		sections = append(sections, c.Policyd.Config)
+	}
+	if c.Milterd != nil {
+		sections = append(sections, c.Milterd.Config)
+	}
+	if c.Relayd != nil {
+		sections = append(sections, c.Relayd.Config)
+	}
+	return sections
+}

@@ -1,0 +1,135 @@
+package cli
+
+import (
+	"errors"
+	"fmt"
+	"strings"
+	"time"
+
+	"github.com/postern/postern/internal/address"
+	"github.com/postern/postern/internal/door"
+	"github.com/postern/postern/internal/explain"
+	"github.com/postern/postern/internal/message"
+	"github.com/postern/postern/internal/resolver"
+	"github.com/postern/postern/internal/setup"
+)
+
+type explainCommand struct {
+	Client     string   `placeholder:"IP" help:"The address that connects to the MTA."`
+	ClientName string   `placeholder:"NAME" help:"Its forward-confirmed name."`
+	Helo       string   `placeholder:"NAME" help:"Its HELO."`
+	Login      string   `placeholder:"NAME" help:"Its login."`
+	TLS        bool     `help:"It uses TLS."`
+	Port       uint16   `default:"25" help:"The MTA's port."`
+	Sender     *string  `placeholder:"ADDR" help:"The envelope sender; '<>' is the null sender."`
+	Recipient  []string `sep:"none" placeholder:"ADDR" help:"A recipient; may be repeated."`
+	More       []string `arg:"" optional:"" name:"recipient" help:"More recipients."`
+	Message    string   `placeholder:"FILE" help:"The message, as an .eml file; - is standard input."`
+	Door       string   `default:"milter" placeholder:"DOOR" help:"Who asks: milter (default), postfix, exim, exim-prdr or local."`
+	DNS        []string `sep:"none" placeholder:"ZONELINE" help:"A record to use in place of the real DNS; may be repeated."`
+	JSON       bool     `help:"Print JSON."`
+	Outbound   string   `placeholder:"DOMAIN" help:"Show this domain's MX hosts and TLS mode instead."`
+
+	client explain.Case
+	zone   *resolver.Zone
+}
+
+// Validate reads the flags, so that a mistake in them is a usage error.
+func (c *explainCommand) Validate() error {
+	if len(c.DNS) > 0 {
+		zone, err := resolver.ParseZone(c.DNS...)
+		if err != nil {
+			return fmt.Errorf("--dns: %w", err)
+		}
+		c.zone = zone
+	}
+	if c.Outbound == "" {
+		return c.readEnvelope()
+	}
+	if c.JSON || c.Client != "" || c.Sender != nil || c.Message != "" || len(c.Recipient)+len(c.More) > 0 {
+		return errors.New("--outbound is about a domain, and goes only with --dns")
+	}
+	return nil
+}
+
+func (c *explainCommand) readEnvelope() error {
+	kind, err := explain.ParseDoor(c.Door)
+	if err != nil {
+		return fmt.Errorf("--door: %w", err)
+	}
+	ip, ok := address.ParseIP(strings.TrimSpace(c.Client))
+	switch {
+	case !ok && c.Client != "":
+		return fmt.Errorf("--client: %q is not an IP address; a name goes in --client-name", c.Client)
+	case !ok && kind != door.LocalMilter:
+		return errors.New("give --client, the IP address that connects")
+	case c.Sender == nil:
+		return errors.New("give --sender; '<>' is the null sender")
+	case len(c.Recipient)+len(c.More) == 0:
+		return errors.New("give at least one --recipient")
+	}
+	c.client = explain.Case{
+		Door:   kind,
+		Peer:   door.Peer{IP: ip, Name: c.ClientName, Helo: c.Helo, Login: c.Login, TLS: c.TLS, Port: int(c.Port)},
+		Sender: address.Parse(strings.TrimSpace(*c.Sender)),
+	}
+	c.client.Recipients, err = parseRecipients(append(c.Recipient, c.More...))
+	return err
+}
+
+// parseRecipients takes commas too, but for those in quotes and source routes.
+func parseRecipients(flags []string) ([]address.Address, error) {
+	var recipients []address.Address
+	for _, flag := range flags {
+		texts := []string{flag}
+		if !strings.ContainsAny(flag, `":`) {
+			texts = strings.Split(flag, ",")
+		}
+		for _, text := range texts {
+			a, err := explain.ParseRecipient(text)
+			if err != nil {
+				return nil, fmt.Errorf("--recipient: %w", err)
+			}
+			recipients = append(recipients, a)
+		}
+	}
+	return recipients, nil
+}
+
+func (c *explainCommand) Run(env *environment) error {
+	options := setup.Options{Plugins: env.plugins, ReadOnly: true}
+	if c.zone != nil {
+		options.WrapResolver = func(resolver.Resolver) resolver.Resolver { return c.zone }
+	}
+	return env.withOptions(options, func(s *setup.Setup) error {
+		if c.Outbound != "" {
+			return s.Outbound.Explain(env.ctx, time.Now(), c.Outbound, env.stdout)
+		}
+		return c.play(env, s)
+	})
+}
+
+func (c *explainCommand) play(env *environment, s *setup.Setup) error {
+	if c.Message != "" {
+		in, err := env.open(c.Message)
+		if err != nil {
+			return err
+		}
+		defer func() { _ = in.Close() }()
+		if c.client.Message, err = message.Read(in); err != nil {
+			return fmt.Errorf("%s: %w", inputName(c.Message), err)
+		}
+		defer func() { _ = c.client.Message.Close() }()
+	}
+	result := explain.Play(env.ctx, s, c.client)
+	if c.client.Door == door.Milter && s.Policyd != nil && s.Milter == nil {
+		result.Notes = append(result.Notes, "this is what the milter would do, but there is no [milterd] section; add --door postfix or --door exim")
+	}
+	for _, fault := range s.Lists.Faults() {
+		result.Notes = append(result.Notes, describeListFault(fault))
+	}
+	if c.JSON {
+		return result.WriteJSON(env.stdout)
+	}
+	return result.WriteText(env.stdout)
+}

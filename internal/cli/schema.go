@@ -1,0 +1,21 @@
+package cli
+
+import (
+	"github.com/postern/postern/internal/checks"
+	"github.com/postern/postern/internal/config"
+	"github.com/postern/postern/internal/tomlfile"
+)
+
+type schemaCommand struct{}
+
+func (schemaCommand) Run(env *environment) error {
+	types := tomlfile.Variants{Of: "check", By: "type", Kinds: map[string][]any{}}
+	for name, settings := range checks.Settings() {
+		types.Kinds[name] = []any{checks.Common{}, settings}
+	}
+	schema, err := tomlfile.Schema(config.Config{}, types)
+	if err == nil {
+		_, err = env.stdout.Write(schema)
+	}
+	return err
+}
