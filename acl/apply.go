@@ -11,7 +11,7 @@ import (
 
 // apply carries out a rule that applies, and says what it did for the trace.
 func (w *walk) apply(r *rule) string {
-	if w.role.front && r.changesState() {
+	if w.role.front() && r.changesState() {
 		if r.Action == config.AddToList {
 			return w.leaveToMilter() // a refusal here would keep the milter from adding
 		}
@@ -60,15 +60,16 @@ func (w *walk) applyInShadow(r *rule) string {
 
 // decide ends the walk.
 func (w *walk) decide(r *rule, detail string) string {
-	if w.role.front && r.refuses() && w.milterWouldThrottle() {
+	if w.role.front() && r.refuses() && w.milterWouldThrottle() {
 		return w.leaveToMilter()
 	}
 	w.foresee(r)
 	if w.waiting && (r.refuses() || r.Action == config.Discard && w.capped()) {
 		w.rcpt.awaits, w.ended = true, true
-		return "waits for the message"
+		return door.Waits
 	}
 	w.end(w.rulingOf(r, detail))
+	w.matched = append(w.matched, r.Name) // in case another verdict takes its place
 	return w.ruling.String()
 }
 

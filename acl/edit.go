@@ -37,7 +37,7 @@ func (t *Transaction) newHeaders(e edits) message.Header {
 }
 
 func (t *Transaction) resultsHeader() message.Header {
-	if !t.policy.config.Message.AuthenticationResults || t.role.local || t.content.Message == nil {
+	if !t.policy.config.Message.AuthenticationResults || t.role.local() || t.content.Message == nil {
 		return nil
 	}
 	dmarc := t.dmarc().Method() // first, since it runs SPF and DKIM side by side
@@ -57,7 +57,7 @@ func (t *Transaction) markRemovals(outcome *door.Outcome, names []string) (kept 
 		}
 	}
 	for i, field := range t.header() {
-		if slices.ContainsFunc(names, field.Is) || !t.role.local && authres.Claims(field, t.policy.config.Hostname) {
+		if slices.ContainsFunc(names, field.Is) || !t.role.local() && authres.Claims(field, t.policy.config.Hostname) {
 			outcome.Remove = append(outcome.Remove, i)
 			addName(field.Name)
 		} else {

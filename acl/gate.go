@@ -82,3 +82,9 @@ func (t *Transaction) passGate() ruling {
 func relayDenied(reason string) ruling {
 	return refusal(gateRule, door.Reply{Code: 550, Status: "5.7.1", Text: "Relay access denied"}, reason)
 }
+
+// DeniesRelay reports whether the gate refuses a peer's bounces to other domains.
+func (p *Policy) DeniesRelay(peer door.Peer) bool {
+	t := p.Begin(&door.Envelope{Peer: peer})
+	return t.unidentified == nil && t.passGate().action == door.Reject
+}

@@ -17,13 +17,16 @@ func (t *Transaction) log(w *walk, v door.Verdict) {
 	peer := &t.envelope.Peer
 	d := &w.decision
 	*d = logline.Decision{
-		Time: services.Now(), Door: t.role.daemon, MTA: t.role.mta, Stage: string(w.stage),
+		Time: services.Now(), Door: t.role.daemon, MTA: t.role.mta, Part: t.role.part, Stage: string(w.stage),
 		ID: t.envelope.ID, QueueID: t.envelope.QueueID,
 		Client: t.client.IP, ClientName: t.client.Name, Helo: t.client.Helo, Login: peer.Login, TLS: t.client.TLS,
 		Relay: t.relayName(), Proxy: peer.Proxy, Port: peer.Port,
-		Sender: t.envelope.Sender.String(), Recipient: v.Recipient.String(), Size: t.content.Size,
+		Sender: t.envelope.Sender.String(), Recipient: v.Recipient.String(),
 		Action: string(v.Action), Rule: v.Rule, Reply: v.Reply.String(), Reason: v.Reason, Fault: w.fault,
-		Matched: w.matched, Shadow: w.shadow,
+		Matched: slices.DeleteFunc(w.matched, func(name string) bool { return name == v.Rule }), Shadow: w.shadow,
+	}
+	if !t.role.milter() || t.policy.Wants().Size {
+		d.Size = t.content.Size // otherwise the milter has not asked for the body
 	}
 	if t.relay != nil || t.isProxy {
 		d.Peer, d.PeerName, d.PeerHelo = peer.IP, peer.Name, peer.Helo
@@ -67,21 +70,35 @@ func (w *walk) traceReading(r door.Reading) {
 
 func (w *walk) trace(r *rule, result string) {
 	if w.tracing() {
-		w.traceStep(door.Step{Rule: r.Name, Where: r.Pos().String(), Result: result, Facts: w.current.readings})
+		w.policy.services.Trace(w.stepOf(r, result))
 	}
 }
 
 // traceBuiltIn shows a ruling that no rule of the file gave.
 func (w *walk) traceBuiltIn() {
 	if w.tracing() {
-		w.traceStep(door.Step{Rule: w.rule, Result: w.ruling.String()})
+		w.policy.services.Trace(w.place(door.Step{Rule: w.rule, Result: w.String()}))
 	}
 }
 
-func (w *walk) traceStep(step door.Step) {
+func (w *walk) stepOf(r *rule, result string) door.Step {
+	return w.place(door.Step{Rule: r.Name, Where: r.Pos().String(), Result: result, Facts: w.current.readings})
+}
+
+func (w *walk) place(step door.Step) door.Step {
 	step.Stage, step.Recipient = w.stage, w.rcpt.address
 	if w.address != w.rcpt.address {
 		step.Rerouted = w.address
 	}
-	w.policy.services.Trace(step)
+	return step
+}
+
+// timed reports how long a stage has taken, when the returned function is called.
+func (t *Transaction) timed(stage door.Stage) func() {
+	services := &t.policy.services
+	if services.Timed == nil {
+		return func() {}
+	}
+	start := services.Now()
+	return func() { services.Timed(t.role.daemon, string(stage), services.Now().Sub(start)) }
 }

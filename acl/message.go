@@ -15,16 +15,18 @@ import (
 // same outcome. The exception is Content.BeforeData where a rule needs the
 // size: that gives only the headers to add, and leaves the rest to a later call.
 func (t *Transaction) Message(ctx context.Context, content door.Content) door.Outcome {
-	if t.outcome != nil {
+	// What was concluded before the data stands, unless the message is too large.
+	if t.outcome != nil && (!t.content.BeforeData || content.Size <= int64(t.policy.config.Message.MaxSize)) {
 		return *t.outcome
 	}
-	if t.role.front || len(t.recipients) == 0 {
+	if t.role.front() || len(t.recipients) == 0 {
 		return door.Outcome{}
 	}
 	limit := policyMessageTime
-	if t.envelope.Door == door.Milter || t.envelope.Door == door.LocalMilter {
+	if t.role.milter() {
 		limit = milterMessageTime
 	}
+	defer t.timed(door.AfterMessage)()
 	t.deadline.start(ctx, limit)
 	defer t.deadline.stop()
 
@@ -65,7 +67,7 @@ func (t *Transaction) walkAll() []*walk {
 
 // unfit rules on a message that is past a limit of our own.
 func (t *Transaction) unfit() ruling {
-	if t.role.local {
+	if t.role.local() {
 		return ruling{}
 	}
 	if m := t.content.Message; m != nil && len(m.Header.All("Received")) > maxHops {
@@ -131,7 +133,7 @@ func (v verdicts) conclude() door.Outcome {
 // settleRefusals carries out what refusals it can for single recipients. If
 // that is not all of them, it returns the one that refuses the whole message.
 func (v verdicts) settleRefusals() ruling {
-	if v.role.repliesEach {
+	if v.role.repliesEach() {
 		return ruling{}
 	}
 	if deferred := v.with(door.Defer); len(deferred) > 0 {

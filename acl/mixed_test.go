@@ -134,6 +134,13 @@ rule = [
 	equal(t, "the reply at the end", tx.Message(t.Context(), door.Content{Size: 11}).Reply.Code, 550)
 }
 
+func TestMaxSizeOverrulesWhatWasConcludedAtData(t *testing.T) {
+	tx := policy(t, "message.max_size = 100").Begin(mail{door: door.Postfix}.envelope())
+	tx.Recipient(t.Context(), recipient("bob"))
+	equal(t, "at DATA", tx.Message(t.Context(), door.Content{BeforeData: true}).Reply.Code, 0)
+	equal(t, "at the end", tx.Message(t.Context(), door.Content{Size: 101}).Reply.Code, 552)
+}
+
 func TestWithdrawnRecipientSetsNoClass(t *testing.T) {
 	tx := policy(t, blocks).Begin(mail{}.envelope())
 	tx.Recipient(t.Context(), recipient("strict"))

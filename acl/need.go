@@ -1,6 +1,9 @@
 package acl
 
-import "github.com/postern/postern/internal/door"
+import (
+	"github.com/postern/postern/internal/door"
+	"github.com/postern/postern/internal/logline"
+)
 
 // need is a set of things that a fact, and so a rule, depends on. A rule's
 // stage, and the doors that can carry it out, follow from its needs.
@@ -26,29 +29,39 @@ func (n need) any(of need) bool { return n&of != 0 }
 // role is the part that a door plays.
 type role struct {
 	daemon, mta string
+	part        logline.Part
 	lacks       need
-	// front is policyd with a milter behind it. It gives the gate's answers and
-	// plain refusals, and leaves all else to the milter.
-	front bool
-	// repliesEach is PRDR.
-	repliesEach bool
-	// local mail is trusted, and never gated, refused or counted.
-	local bool
 }
 
 func roleOf(kind door.Kind, milterWired bool) role {
 	switch kind {
 	case door.Postfix:
 		if milterWired {
-			return role{daemon: "policyd", front: true}
+			return role{daemon: "policyd", part: logline.Front}
 		}
 		return role{daemon: "policyd", lacks: needHeader | needSignatures | needBody | needConnections | needEdits}
-	case door.Exim, door.EximPRDR:
-		return role{daemon: "policyd", mta: "exim", lacks: needConnections, repliesEach: kind == door.EximPRDR}
+	case door.Exim:
+		return role{daemon: "policyd", mta: "exim", lacks: needConnections}
+	case door.EximPRDR:
+		return role{daemon: "policyd", mta: "exim", lacks: needConnections, part: logline.PRDR}
+	case door.LocalMilter:
+		return role{daemon: "milterd", part: logline.Local}
 	default:
-		return role{daemon: "milterd", local: kind == door.LocalMilter}
+		return role{daemon: "milterd"}
 	}
 }
+
+func (r role) milter() bool { return r.daemon == "milterd" }
+
+// front is policyd with a milter behind it. It gives the gate's answers and
+// plain refusals, and leaves all else to the milter.
+func (r role) front() bool { return r.part == logline.Front }
+
+// repliesEach reports whether each recipient gets its own reply after the data.
+func (r role) repliesEach() bool { return r.part == logline.PRDR }
+
+// local mail is trusted, and never gated, refused or counted.
+func (r role) local() bool { return r.part == logline.Local }
 
 // editsRecipients reports whether the door can drop or redirect one recipient's copy.
 func (r role) editsRecipients() bool { return !r.lacks.any(needEdits) }

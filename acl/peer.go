@@ -100,7 +100,7 @@ func (s standing) capped() bool { return s.relay != nil && s.relay.capped }
 
 // admitPeer defers all mail while we cannot tell who the peer is.
 func (t *Transaction) admitPeer() ruling {
-	if t.role.local {
+	if t.role.local() {
 		return ruling{}
 	}
 	if t.unidentified != nil {

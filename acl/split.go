@@ -44,7 +44,7 @@ func (w *walk) reachOf(r *rule) reach {
 	switch {
 	case w.capped() && (r.refuses() || r.Action == config.Discard):
 		return junkAndShield
-	case r.refuses() && w.role.repliesEach, r.Action == config.Discard && w.role.editsRecipients():
+	case r.refuses() && w.role.repliesEach(), r.Action == config.Discard && w.role.editsRecipients():
 		return oneRecipient
 	}
 	switch r.Action {
@@ -127,7 +127,7 @@ func (w *walk) signature() string {
 
 // splitIfNeeded defers an accepted recipient that cannot share the first one's reply.
 func (t *Transaction) splitIfNeeded(w *walk) {
-	if w.reply.Refuses() || t.trusted || t.role.front {
+	if w.reply.Refuses() || t.trusted || t.role.front() {
 		return
 	}
 	w.rcpt.class = t.classOf(w)

@@ -57,7 +57,7 @@ func (p *Policy) Begin(envelope *door.Envelope) *Transaction {
 		unidentified: p.identityErr(),
 		listVersion:  p.lists.Version(),
 	}
-	t.standing = p.standingOf(envelope.Peer, t.role.local)
+	t.standing = p.standingOf(envelope.Peer, t.role.local())
 	return t
 }
 
@@ -66,6 +66,7 @@ func (t *Transaction) Recipient(ctx context.Context, a address.Address) door.Ver
 	if known, ok := t.accepted[a]; ok {
 		return known.verdict
 	}
+	defer t.timed(door.AtRcpt)()
 	t.deadline.start(ctx, rcptTime)
 	defer t.deadline.stop()
 
@@ -90,7 +91,7 @@ func (t *Transaction) Recipient(ctx context.Context, a address.Address) door.Ver
 
 // admit is all that comes before the rules.
 func (t *Transaction) admit(rcpt *recipient) ruling {
-	if r := t.admitPeer(); r.action != "" || !rcpt.external || t.role.local {
+	if r := t.admitPeer(); r.action != "" || !rcpt.external || t.role.local() {
 		return r
 	}
 	return t.passGate()

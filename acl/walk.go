@@ -119,7 +119,7 @@ func (w *walk) step(r *rule, below []*rule) string {
 		if !selected {
 			return doesNotApply
 		}
-		if w.role.front && r.needs.any(needCheck|needConnections) {
+		if w.role.front() && r.needs.any(needCheck|needConnections) {
 			return w.leaveToMilter()
 		}
 		if w.tooEarlyFor(r) {
@@ -127,6 +127,9 @@ func (w *walk) step(r *rule, below []*rule) string {
 		}
 		w.askChecksAhead(r, below)
 		selected = w.holds(r)
+		if assume := w.policy.services.Assume; assume != nil {
+			selected = assume(w.stepOf(r, ""), selected)
+		}
 	}
 	switch {
 	case w.current.unscanned:
@@ -147,9 +150,9 @@ func (w *walk) passesOver(r *rule) string {
 	switch {
 	case r.needs.any(w.role.lacks), w.relay != nil && w.role.lacks.any(needHeader) && r.needs.any(needClient):
 		return "passed over: this door cannot carry it out"
-	case w.role.front && (r.shadow || !r.endsWalk() && !r.changesState()):
+	case w.role.front() && (r.shadow || !r.endsWalk() && !r.changesState()):
 		return "left to the milter"
-	case w.role.local && (r.refuses() || r.changesState() || r.needs.any(needDelegated)):
+	case w.role.local() && (r.refuses() || r.changesState() || r.needs.any(needDelegated)):
 		return "passed over for local mail"
 	case w.relay != nil && (r.throttles() || r.needs.any(needDelegated|needConnections)):
 		return "passed over for mail from an external relay"
@@ -211,13 +214,13 @@ func (w *walk) await(r *rule) string {
 		w.shadowWaiting = true
 		w.waiting = w.waiting || !r.shadow
 	}
-	if w.role.front && w.waiting {
+	if w.role.front() && w.waiting {
 		return w.leaveToMilter()
 	}
 	if !r.shadow {
 		w.expect(r)
 	}
-	return "waits for the message"
+	return door.Waits
 }
 
 func (w *walk) leaveToMilter() string {

@@ -2,14 +2,16 @@ package config
 
 import (
 	"github.com/postern/postern/internal/mailauth/spf"
+	"github.com/postern/postern/internal/report"
 	"github.com/postern/postern/internal/tomlfile"
 )
 
 // Authentication is the sections about who a message is from.
 type Authentication struct {
-	SPF  spf.Config `toml:"spf" doc:"SPF."`
-	ARC  ARC        `toml:"arc" doc:"ARC."`
-	Sign []Sign     `toml:"sign" doc:"A DKIM key for trusted and local mail."`
+	SPF   spf.Config    `toml:"spf" doc:"SPF."`
+	DMARC report.Config `toml:"dmarc" doc:"DMARC reports."`
+	ARC   ARC           `toml:"arc" doc:"ARC."`
+	Sign  []Sign        `toml:"sign" doc:"A DKIM key for trusted and local mail."`
 }
 
 // ARC is the [arc] section.

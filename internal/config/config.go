@@ -195,5 +195,8 @@ func (c *Config) ListenerLists() tomlfile.List {
 	if c.Relayd != nil {
 		lists = slices.Concat(lists, c.Relayd.Allow, c.Relayd.ProxyFrom)
 	}
+	if c.Metrics != nil {
+		lists = slices.Concat(lists, c.Metrics.Allow)
+	}
 	return lists
 }

@@ -1,9 +1,12 @@
 package config
 
 import (
+	"github.com/postern/postern/internal/events"
+	"github.com/postern/postern/internal/metrics"
 	"github.com/postern/postern/internal/redisconn"
 	"github.com/postern/postern/internal/resolver"
 	"github.com/postern/postern/internal/state/opener"
+	"github.com/postern/postern/internal/submit"
 	"github.com/postern/postern/internal/tomlfile"
 )
 
@@ -13,4 +16,8 @@ type Services struct {
 	State  opener.Config             `toml:"state" doc:"Where counters, greylisting and caches are kept."`
 	Redis  redisconn.Config          `toml:"redis" doc:"The Redis server of redis: lists, lookup() and list_add."`
 	Checks map[string]tomlfile.Table `toml:"check" doc:"A DNS list, scanner or other service that rules can ask."`
+
+	Submit  submit.Config   `toml:"submit" doc:"How Postern's own notices and reports reach the MTA."`
+	Events  events.Config   `toml:"events" doc:"Where decisions and delivery outcomes are sent."`
+	Metrics *metrics.Config `toml:"metrics" doc:"Where to serve Prometheus metrics and health checks."`
 }

@@ -13,12 +13,13 @@ import (
 	"sync"
 	"sync/atomic"
 	"syscall"
-	"time"
 
 	"github.com/postern/postern/acl"
 	"github.com/postern/postern/check"
+	"github.com/postern/postern/internal/events"
 	"github.com/postern/postern/internal/logline"
-	"github.com/postern/postern/internal/outbound"
+	"github.com/postern/postern/internal/metrics"
+	"github.com/postern/postern/internal/report"
 	"github.com/postern/postern/internal/setup"
 )
 
@@ -50,6 +51,10 @@ type daemon struct {
 	current atomic.Pointer[running]
 	file    fileWatch
 	doors   []*openDoor
+
+	metrics  *metrics.Metrics
+	events   *events.Sink
+	recorder *report.Recorder
 }
 
 // running is the policy file that is in force.
@@ -72,6 +77,7 @@ func Run(ctx context.Context, o Options) error {
 	d := &daemon{Options: o, lines: logline.NewWriter(o.Log), file: fileWatch{path: o.Config}}
 	defer func() { _ = d.lines.Close() }()
 	d.log = d.lines.Logger()
+	d.makeObservers()
 
 	first, err := d.load(nil)
 	if err != nil {
@@ -88,14 +94,20 @@ func Run(ctx context.Context, o Options) error {
 	var helpers, doors sync.WaitGroup
 	d.startHelpers(helping, &helpers)
 	for _, door := range d.doors {
-		doors.Go(func() { door.run(ctx, d.log) })
+		if door.daemon == "" { // metrics, which answer during the drain too
+			helpers.Go(func() { door.run(helping, d.log) })
+		} else {
+			doors.Go(func() { door.run(ctx, d.log) })
+		}
 	}
 	d.log.Info("ready", "daemon", o.Name, "version", o.Version, "config", o.Config)
+	d.metrics.SetReady(true)
 	notifySystemd("READY=1")
 
 	d.watch(ctx, hangups)
 
 	stop() // a second signal ends the process at once
+	d.metrics.SetReady(false)
 	notifySystemd("STOPPING=1")
 	d.log.Info("draining")
 	doors.Wait()
@@ -103,30 +115,4 @@ func Run(ctx context.Context, o Options) error {
 	helpers.Wait()
 	d.log.Info("stopped")
 	return nil
-}
-
-// install puts a loaded file in force.
-func (d *daemon) install(s *setup.Setup) {
-	services := s.Services
-	services.Log = d.lines.Decision
-	s.Connections.Share(s.Policy.Wants().Connections && d.runs(Milterd, s))
-	d.current.Store(&running{Setup: s, policy: s.Policy.With(services)})
-
-	for _, warning := range s.Warnings {
-		d.log.Warn("policy warning", "at", warning.Pos.String(), "warning", warning.Text)
-	}
-	d.logListChanges(s.Lists.Faults())
-}
-
-func (d *daemon) policy() *acl.Policy { return d.current.Load().policy }
-
-// startHelpers starts the work that goes on beside the doors.
-func (d *daemon) startHelpers(ctx context.Context, helpers *sync.WaitGroup) {
-	s := d.current.Load().Setup
-	if d.runs(Milterd, s) {
-		helpers.Go(func() { s.Connections.Run(ctx, time.Now, d.log) })
-	}
-	if d.runs(Relayd, s) || d.runs(Policyd, s) && s.Socketmap != nil {
-		helpers.Go(func() { outbound.KeepFresh(ctx, func() *outbound.Policies { return d.current.Load().Outbound }) })
-	}
 }

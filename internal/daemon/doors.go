@@ -19,7 +19,7 @@ import (
 
 // doorway is one kind of listener, and what serves it.
 type doorway struct {
-	daemon Name
+	daemon Name   // "" for one that every process has
 	key    string // that names its address
 	spec   func(*setup.Setup) *listen.Spec
 	serve  func(context.Context, net.Listener) error
@@ -37,7 +37,9 @@ func (d *daemon) doorways() []doorway {
 		{Milterd, "milterd.local_listen", func(s *setup.Setup) *listen.Spec { return s.LocalMilter },
 			(&milter.Server{Policy: d.policy, Log: logFor(Milterd), Local: true}).Serve},
 		{Relayd, "relayd.listen", relaydSpec,
-			(&relayd.Server{Current: d.relaydSettings, Log: d.log}).Serve},
+			(&relayd.Server{Current: d.relaydSettings, Report: d.relayed, Log: d.log}).Serve},
+		{"", "metrics.listen", func(s *setup.Setup) *listen.Spec { return s.Metrics.For(string(d.Name)) },
+			d.metrics.Serve},
 	}
 }
 
@@ -55,6 +57,7 @@ func (d *daemon) relaydSettings() (*relayd.Settings, *outbound.Policies) {
 
 func (d *daemon) maps() map[string]socketmap.Lookup {
 	return map[string]socketmap.Lookup{
+		"event": d.events.FromExim,
 		"transport": func(ctx context.Context, key string) socketmap.Reply {
 			return d.current.Load().Routes.Transport(ctx, key)
 		},
@@ -80,7 +83,7 @@ func (d *daemon) runs(name Name, s *setup.Setup) bool {
 func (d *daemon) wanted(s *setup.Setup) []doorway {
 	var wanted []doorway
 	for _, way := range d.doorways() {
-		if d.runs(way.daemon, s) && way.spec(s) != nil {
+		if (way.daemon == "" || d.runs(way.daemon, s)) && way.spec(s) != nil {
 			wanted = append(wanted, way)
 		}
 	}
@@ -94,14 +97,13 @@ type openDoor struct {
 
 // openDoors opens every listener, or none.
 func (d *daemon) openDoors(s *setup.Setup) error {
-	wanted := d.wanted(s)
-	switch {
-	case len(wanted) == 0 && d.Name == All:
+	switch idle := !d.runs(Policyd, s) && !d.runs(Milterd, s) && !d.runs(Relayd, s); {
+	case idle && d.Name == All:
 		return errors.New(d.Config + ": there is nothing to serve; add a [policyd], [milterd] or [relayd] section")
-	case len(wanted) == 0:
+	case idle:
 		return fmt.Errorf("%s: there is no [%s] section; add one, even if it is empty", d.Config, d.Name)
 	}
-	for _, way := range wanted {
+	for _, way := range d.wanted(s) {
 		listener, err := listen.Open(way.spec(s), d.log.With("key", way.key))
 		if err != nil {
 			for _, door := range d.doors {

@@ -32,7 +32,10 @@ func (d *daemon) watch(ctx context.Context, hangups <-chan os.Signal) {
 
 func (d *daemon) load(previous *setup.Setup) (*setup.Setup, error) {
 	d.file.markRead()
-	return setup.Load(d.Config, setup.Options{Plugins: d.Plugins, Previous: previous, Log: d.log})
+	return setup.Load(d.Config, setup.Options{
+		Plugins: d.Plugins, Previous: previous, Log: d.log,
+		WrapResolver: d.metrics.Resolver, ObserveCheck: d.metrics.Check,
+	})
 }
 
 func (d *daemon) reload() {
@@ -46,6 +49,7 @@ func (d *daemon) reload() {
 			_ = s.CloseBut(old)
 		}
 	}
+	d.metrics.Reloaded(err)
 	if err != nil {
 		d.log.Error("reload failed; the old policy stays in force", "error", err)
 		return

@@ -37,6 +37,12 @@ type Services struct {
 	Log func(*logline.Decision)
 	// Trace, if set, gets each rule that is walked.
 	Trace func(Step)
+	// Timed, if set, is told how long each answer took.
+	Timed func(daemon, stage string, took time.Duration)
+	// Assume, if set, has the last word on whether a rule applies once its
+	// selectors have matched. postern replay uses it where its input lacks the
+	// facts, which the step has if Trace is set.
+	Assume func(step Step, holds bool) bool
 }
 
 // Connections counts each client's open SMTP sessions.

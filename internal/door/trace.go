@@ -22,6 +22,9 @@ type Step struct {
 	Facts     []Reading
 }
 
+// Waits is the Result of a Step that only the message can decide.
+const Waits = "waits for the message"
+
 // Reading is a fact that a rule read.
 type Reading struct {
 	Name   string `json:"name"`

@@ -33,11 +33,11 @@ func (r Random) Policy(mixed string) string {
 	var p strings.Builder
 	fmt.Fprintf(&p, `hostname = "mx.example.org"
 local_domains = ["example.org", "two.example"]
-relay = { enabled = %s, networks = "192.0.2.0/24" }
+relay = { enabled = %t, networks = ["192.0.2.0/24", "127.0.0.1"] }
 proxy = { networks = %q, on_missing = %q }
 external_relay = [{ name = "mx2", networks = %q, cap = %q }]
 message.mixed = %q
-`, r.pick("true", "true", "false"), Balancer, r.pick("defer", "continue"), Backup, r.pick("junk", "junk", "none"), mixed)
+`, mixed == "notify" || r.IntN(3) > 0, Balancer, r.pick("defer", "continue"), Backup, r.pick("junk", "junk", "none"), mixed)
 	if mixed == "divert" || r.IntN(2) == 0 {
 		p.WriteString(`message.junk_to = "{local}+Junk@{domain}"` + "\n")
 	}

@@ -2,6 +2,7 @@ package setup
 
 import (
 	"github.com/postern/postern/internal/listen"
+	"github.com/postern/postern/internal/metrics"
 	"github.com/postern/postern/internal/relayd"
 	"github.com/postern/postern/internal/table"
 	"github.com/postern/postern/internal/tomlfile"
@@ -12,6 +13,7 @@ type Listeners struct {
 	Policyd, Socketmap  *listen.Spec
 	Milter, LocalMilter *listen.Spec
 	Relayd              *relayd.Settings
+	Metrics             *metrics.Places
 }
 
 func (s *Setup) compileListeners(problems *tomlfile.Problems) {
@@ -26,6 +28,9 @@ func (s *Setup) compileListeners(problems *tomlfile.Problems) {
 		if c.LocalListen != nil {
 			s.LocalMilter = listen.Compile(c.On(c.LocalListen), s.Lists, problems)
 		}
+	}
+	if c := s.Config.Metrics; c != nil {
+		s.Metrics = metrics.Compile(*c, s.Lists, problems)
 	}
 	if c := s.Config.Relayd; c != nil {
 		s.Relayd = relayd.Compile(*c, s.Config.Hostname, s.Lists, problems)

@@ -16,14 +16,17 @@ import (
 	"github.com/postern/postern/internal/checks/configured"
 	"github.com/postern/postern/internal/config"
 	"github.com/postern/postern/internal/door"
+	"github.com/postern/postern/internal/events"
 	"github.com/postern/postern/internal/greylist"
 	"github.com/postern/postern/internal/outbound"
 	"github.com/postern/postern/internal/redisconn"
+	"github.com/postern/postern/internal/report"
 	"github.com/postern/postern/internal/resolver"
 	"github.com/postern/postern/internal/routes"
 	"github.com/postern/postern/internal/state"
 	"github.com/postern/postern/internal/state/connections"
 	"github.com/postern/postern/internal/state/opener"
+	"github.com/postern/postern/internal/submit"
 	"github.com/postern/postern/internal/table"
 	"github.com/postern/postern/internal/tomlfile"
 )
@@ -48,11 +51,15 @@ type Setup struct {
 	Warnings []tomlfile.Problem
 
 	Lists *table.Library
-	// Policy runs on Services, which neither log nor trace. Policy.With adds that.
+	// Policy runs on Services, which log, report and notify nothing.
+	// Policy.With adds that.
 	Policy   *acl.Policy
 	Services door.Services
 	Routes   *routes.Routes
 	Outbound *outbound.Policies
+	Spool    *submit.Spool
+	Events   *events.Settings
+	Reports  *report.Settings
 	Listeners
 
 	// These outlast a reload.
@@ -87,6 +94,8 @@ func build(c *config.Config, path string, o Options, problems *tomlfile.Problems
 	s.connect(dir, o, problems)
 	s.loadLists(dir, o, problems)
 	s.makeServices(o, problems)
+	s.compileOwnMail(dir, problems)
+	s.Events = events.Compile(c.Events, s.redis, problems)
 
 	var warnings tomlfile.Problems
 	s.Routes = routes.Compile(c, s.Lists, problems, &warnings)
@@ -94,6 +103,9 @@ func build(c *config.Config, path string, o Options, problems *tomlfile.Problems
 	s.compileListeners(problems)
 	// Last, since it checks list_add against every list that the file names.
 	s.Policy = acl.Compile(c, s.Lists, s.Services, problems, &warnings)
+	if problems.Err() == nil {
+		s.checkOwnMail(problems, &warnings)
+	}
 	s.Warnings = warnings.List()
 
 	if err := problems.Err(); err != nil {
