@@ -145,11 +145,15 @@ rule = [
 ]`
 	tell(t, policy(t, rules), story{mail{to: "bob vip gone"}, "accept accept 550!"})
 	for to, want := range map[string]string{
-		"bob": "[noted] [{tag header } {no reject 550 5.7.1 Rejected by policy: no}]",
-		"vip": "[noted] [{vip accept }]",
+		"bob": "[noted] tag:header: no:reject:550 5.7.1 Rejected by policy: no",
+		"vip": "[noted] vip:accept:",
 	} {
 		last := logged(t, rules, mail{to: to})[1]
-		equal(t, to, fmt.Sprint(last.Matched, last.Shadow), want)
+		got := fmt.Sprint(last.Matched)
+		for _, would := range last.Shadow {
+			got += " " + would.Rule + ":" + would.Action + ":" + would.Reply
+		}
+		equal(t, to, got, want)
 	}
 }
 
