@@ -14,9 +14,8 @@ import (
 	"github.com/postern/postern/internal/socketmap"
 )
 
-// FromExim is the socketmap "event". Its key is what
-// contrib/exim/postern-events.conf sends: NAME=VALUE pairs with a space between,
-// each value in base64.
+// FromExim is the socketmap "event". Its key is what contrib/exim/events.conf
+// sends: NAME=VALUE pairs with a space between, each value in base64.
 func (s *Sink) FromExim(_ context.Context, key string) socketmap.Reply {
 	d, err := parseExim(key, time.Now())
 	if err != nil {
