@@ -62,8 +62,11 @@ func (e editor) route(verdicts []door.Verdict) error {
 	return nil
 }
 
+// addition is a new recipient, with the DSN parameters of the one it comes from.
+type addition struct{ path, dsn string }
+
 // reroute compares the recipients that the MTA has with those it should have.
-func reroute(given []recipient, verdicts []door.Verdict) (remove []string, add []recipient) {
+func reroute(given []recipient, verdicts []door.Verdict) (remove []string, add []addition) {
 	if !slices.ContainsFunc(verdicts, func(v door.Verdict) bool { return v.Dropped() || len(v.To) > 0 }) {
 		return nil, nil
 	}
@@ -85,16 +88,20 @@ func reroute(given []recipient, verdicts []door.Verdict) (remove []string, add [
 	}
 	removed := map[string]bool{}
 	for _, r := range given {
-		if !staying[r.address.Folded()] && !removed[r.path] {
-			removed[r.path] = true
-			remove = append(remove, r.path)
+		// An MTA looks a recipient up by its text, and ignores one that it does
+		// not find. Postfix has kept only the bare one.
+		for _, text := range []string{r.given, r.bare} {
+			if !staying[r.address.Folded()] && !removed[text] {
+				removed[text] = true
+				remove = append(remove, text)
+			}
 		}
 	}
 	for _, r := range given {
 		for _, to := range targets[r.address] {
 			if !staying[to.Folded()] {
 				staying[to.Folded()] = true
-				add = append(add, recipient{path: bracket(to.Quoted()), dsn: r.dsn})
+				add = append(add, addition{bracket(to.Quoted()), r.dsn})
 			}
 		}
 	}

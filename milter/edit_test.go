@@ -64,7 +64,7 @@ func TestRecipientEdits(t *testing.T) {
 		"junk":             {[]string{"ann", "junk"}, []string{"remove <junk@example.org>", "add <junk+Junk@example.org>"}},
 		"repeated":         {[]string{"void", "ann", "void"}, []string{"remove <void@example.org>"}},
 		"spelt two ways":   {[]string{"void", `"void"`, "ann"}, []string{"remove <void@example.org>", `remove <"void"@example.org>`}},
-		"with a route":     {[]string{"@relay.example:void", "ann"}, []string{"remove <@relay.example:void@example.org>"}},
+		"with a route":     {[]string{"@relay.example:void", "ann"}, []string{"remove <@relay.example:void@example.org>", "remove <void@example.org>"}},
 		"an alias":         {[]string{"team"}, []string{"remove <team@example.org>", "add <ann@example.org>", "add <bob@example.org>"}},
 		"a member as well": {[]string{"team", "ann"}, []string{"remove <team@example.org>", "add <bob@example.org>"}},
 		"alias of itself":  {[]string{"both"}, []string{"add <ann@example.org>"}},

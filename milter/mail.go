@@ -10,7 +10,6 @@ import (
 	gomilter "github.com/d--j/go-milter"
 
 	"github.com/postern/postern/acl"
-	"github.com/postern/postern/internal/address"
 	"github.com/postern/postern/internal/door"
 	"github.com/postern/postern/internal/message"
 )
@@ -19,6 +18,7 @@ import (
 type mail struct {
 	envelope    door.Envelope
 	transaction *acl.Transaction
+	sender      path
 	recipients  []recipient // each accepted RCPT, repeats too
 
 	content    message.Message
@@ -36,15 +36,13 @@ type mail struct {
 
 // recipient is one RCPT.
 type recipient struct {
-	address address.Address
-	path    string // as the MTA gave it, which is how it must be named to be removed
-	dsn     string // its NOTIFY and ORCPT parameters (RFC 3461 4.1, 4.2)
-	silent  bool   // the sender is not to hear of a failure
+	path
+	dsn    string // its NOTIFY and ORCPT parameters (RFC 3461 4.1, 4.2)
+	silent bool   // the sender is not to hear of a failure
 }
 
-func newRecipient(path, parameters string) recipient {
-	r := recipient{path: bracket(path)}
-	r.address = address.Parse(r.path)
+func newRecipient(text, parameters string) recipient {
+	r := recipient{path: newPath(text)}
 	var dsn []string
 	for parameter := range strings.FieldsSeq(parameters) {
 		switch keyword, value, _ := strings.Cut(strings.ToUpper(parameter), "="); keyword {
@@ -59,9 +57,9 @@ func newRecipient(path, parameters string) recipient {
 	return r
 }
 
-func (s *session) newMail(envelope door.Envelope) *mail {
+func (s *session) newMail(envelope door.Envelope, sender path) *mail {
 	wants := s.policy.Wants()
-	m := &mail{envelope: envelope, maxSize: wants.MaxSize, inFlight: s.inFlight}
+	m := &mail{envelope: envelope, sender: sender, maxSize: wants.MaxSize, inFlight: s.inFlight}
 	if s.Local { // is never refused for its size, and cannot be signed in part
 		m.maxSize = math.MaxInt64
 	}

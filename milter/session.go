@@ -107,10 +107,11 @@ func (s *session) MailFrom(sender, _ string, macros gomilter.Modifier) (*gomilte
 		if s.turnedAway || !s.link.Busy() || !s.choosePolicy(time.Now()) {
 			return
 		}
+		from := newPath(sender)
 		envelope := door.Envelope{
 			Door:    door.Milter,
 			Peer:    s.client.peer,
-			Sender:  address.Parse(bracket(sender)),
+			Sender:  from.address,
 			ID:      fmt.Sprintf("%012x", rand.Uint64()>>16),
 			Session: s.client.session,
 		}
@@ -119,7 +120,7 @@ func (s *session) MailFrom(sender, _ string, macros gomilter.Modifier) (*gomilte
 		}
 		envelope.Peer.Login = macros.Get(gomilter.MacroAuthAuthen)
 		envelope.Peer.TLS = envelope.Peer.TLS || macros.Get(gomilter.MacroTlsVersion) != ""
-		s.mail = s.newMail(envelope)
+		s.mail = s.newMail(envelope, from)
 		s.mail.noteQueueID(macros)
 	})
 }
@@ -148,7 +149,7 @@ func (s *session) RcptTo(recipient, parameters string, macros gomilter.Modifier)
 		reply := reconnect()
 		if s.mail != nil {
 			s.mail.noteQueueID(macros)
-			reply = s.mail.addRecipient(s.ctx, newRecipient(recipient, parameters))
+			reply = s.judgeRecipient(newRecipient(recipient, parameters))
 		}
 		switch {
 		case !reply.Refuses():
@@ -161,6 +162,22 @@ func (s *session) RcptTo(recipient, parameters string, macros gomilter.Modifier)
 		}
 		return gomilter.RespContinue
 	})
+}
+
+func (s *session) judgeRecipient(r recipient) door.Reply {
+	refuse := func(p path, status, text string) door.Reply {
+		s.log.Warn("refusing an address that the MTA may read differently", "id", s.mail.envelope.ID,
+			"client", s.client.peer.IP, "address", p.given)
+		return door.Reply{Code: 501, Status: status, Text: text}
+	}
+	switch {
+	case s.Local: // Postfix has written these paths itself
+	case s.mail.sender.ambiguous():
+		return refuse(s.mail.sender, "5.1.7", "Bad sender address syntax")
+	case r.ambiguous():
+		return refuse(r.path, "5.1.3", "Bad recipient address syntax")
+	}
+	return s.mail.addRecipient(s.ctx, r)
 }
 
 // Header gathers a field.
@@ -292,6 +309,3 @@ func refusal(reply door.Reply) *gomilter.Response {
 	}
 	return response
 }
-
-// bracket gives back the angle brackets that go-milter takes off.
-func bracket(path string) string { return "<" + path + ">" }
