@@ -24,6 +24,7 @@ func (d *daemon) makeObservers() {
 		StaleLists:      func() []string { return d.current.Load().Lists.Stale() },
 		DroppedLogLines: d.lines.Dropped,
 		DroppedEvents:   d.droppedEvents,
+		WaitingNotices:  func() (int, error) { return d.current.Load().Spool.Waiting() },
 	})
 }
 

@@ -142,6 +142,12 @@ func syncFolder(path string) error {
 	return errors.Join(folder.Sync(), folder.Close())
 }
 
+// Waiting counts the messages that the MTA has not taken yet.
+func (s *Spool) Waiting() (int, error) {
+	files, err := s.list(waiting)
+	return len(files), err
+}
+
 // list gives a folder's files, and none if it has not been made yet.
 func (s *Spool) list(folder string) ([]fs.FileInfo, error) {
 	entries, err := os.ReadDir(s.path(folder, ""))

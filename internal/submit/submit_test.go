@@ -121,6 +121,9 @@ func TestFaultsAreLoggedAndRetried(t *testing.T) {
 			if tries := strings.Count(log.String(), "level="+c.level); tries != 2 || !strings.Contains(log.String(), "refused by the test") {
 				t.Errorf("want two tries at level %s, with the cause:\n%s", c.level, &log)
 			}
+			if n, err := s.Waiting(); n != 1 || err != nil {
+				t.Errorf("Waiting = %d, %v; want 1", n, err)
+			}
 			mta.Refuse(0, 0)
 			if pass(t.Context(), start.Add(3*c.pause)); len(mta.Mail()) != 1 {
 				t.Errorf("the message was not sent:\n%s", &log)
