@@ -33,6 +33,9 @@ func (m *Metrics) startAtZero() {
 	for _, result := range []string{answered, noData, noDomain, theirFailure, ourFailure, lookupGivenUp} {
 		m.lookups.WithLabelValues(result)
 	}
+	for _, daemon := range []string{"policyd", "milterd"} {
+		m.faults.WithLabelValues(daemon, "proxy", "defer") // one missing PROXY header is worth an alert
+	}
 	for _, result := range []string{succeeded, failed} {
 		m.reloads.WithLabelValues(result)
 	}

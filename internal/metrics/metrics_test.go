@@ -82,6 +82,7 @@ func TestSeries(t *testing.T) {
 		`postern_decisions_total{action="accept",door="milterd",rule="default",stage="rcpt"} 2`,
 		`postern_decisions_total{action="defer",door="milterd",rule="virus",stage="message"} 1`,
 		`postern_faults_total{action="defer",door="milterd",rule="virus"} 1`,
+		`postern_faults_total{action="defer",door="policyd",rule="proxy"} 0`,
 		`postern_shadow_decisions_total{action="reject",door="milterd",rule="listed",stage="rcpt"} 1`,
 		`postern_decision_duration_seconds_bucket{door="milterd",stage="rcpt",le="0.001"} 0`,
 		`postern_decision_duration_seconds_bucket{door="milterd",stage="rcpt",le="0.0025"} 1`,
