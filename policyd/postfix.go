@@ -6,7 +6,6 @@ import (
 	"time"
 
 	"github.com/postern/postern/internal/address"
-	"github.com/postern/postern/internal/door"
 )
 
 // Actions of access(5). A refusal is its own reply.
@@ -40,7 +39,7 @@ func (d *postfixDoor) answer(ctx context.Context, now time.Time, caller *postfix
 	}
 	policy := d.policy()
 	t := d.transactions.find(now, r, !policy.MilterWired(), func() *transaction {
-		t := begin(policy, r, door.Postfix)
+		t := begin(policy, r)
 		t.leftToMilter = policy.MilterWired()
 		t.sawStart = r.stage == atRcpt && d.noneAccepted(r)
 		return t

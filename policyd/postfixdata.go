@@ -134,17 +134,13 @@ func (d *postfixDoor) closeRecipients(ctx context.Context, now time.Time, t *tra
 	if mayHaveForgotten := !t.sawStart || r.unqueued; mayHaveForgotten && !d.deferred.isRetry(now, t, r) {
 		d.warn(t, "deferring a message, since some of its recipients were not seen here",
 			"recipients", r.recipientCount, "seen", len(t.passed))
-		return door.Reply{Code: 451, Status: "4.3.0", Text: "The policy service has lost track of this message, try again"}
+		return lostTrack()
 	}
 	t.unasked = true
 	if len(t.passed) == 0 { // so that the rules for all mail still apply
 		return t.recipient(ctx, address.Address{Local: "postmaster"}).Reply
 	}
 	return door.Reply{}
-}
-
-func (s *service) warn(t *transaction, text string, attributes ...any) {
-	s.log.With("id", t.envelope.ID, "queue_id", t.envelope.QueueID).Warn(text, attributes...)
 }
 
 const (

@@ -8,6 +8,8 @@ import (
 
 const (
 	maxRequest = 64 << 10
+	// maxEximRequest has room for 64 KiB of headers and maxEximRecipients, in base64.
+	maxEximRequest = 1 << 20
 	// usualRequest is all that an idle connection keeps. Postfix sends about 600 bytes.
 	usualRequest = 4 << 10
 )
@@ -32,11 +34,11 @@ func (r *reader) next() (*request, error) {
 	r.request = request{}
 	for {
 		whole, err := r.scan()
-		switch {
+		switch limit := r.limit(); {
 		case err != nil:
 			return nil, err
-		case r.checked > maxRequest, !whole && len(r.pending) >= maxRequest:
-			return nil, fmt.Errorf("the request is larger than %d KiB", maxRequest>>10)
+		case r.checked > limit, !whole && len(r.pending) >= limit:
+			return nil, fmt.Errorf("the request is larger than %d KiB", limit>>10)
 		case whole:
 			return &r.request, r.request.parse(r.take())
 		}
@@ -44,6 +46,13 @@ func (r *reader) next() (*request, error) {
 			return nil, err
 		}
 	}
+}
+
+func (r *reader) limit() int {
+	if bytes.HasPrefix(r.pending, []byte(eximFirstLine)) {
+		return maxEximRequest
+	}
+	return maxRequest
 }
 
 // scan looks for the empty line. It checks the lines on its way, so that a peer

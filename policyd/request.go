@@ -10,7 +10,11 @@ import (
 	"github.com/postern/postern/internal/door"
 )
 
-const postfixRequest = "smtpd_access_policy"
+const (
+	postfixRequest = "smtpd_access_policy"
+	// eximFirstLine must come first, since it says how the other lines are read.
+	eximFirstLine = "request=postern_exim\n"
+)
 
 // stage is the attribute protocol_state.
 type stage string
@@ -19,6 +23,8 @@ const (
 	atRcpt         stage = "RCPT"
 	atData         stage = "DATA"
 	atEndOfMessage stage = "END-OF-MESSAGE"
+	// Exim asks about a message once, after the data: atPRDR or atData.
+	atPRDR stage = "PRDR"
 )
 
 // request holds the attributes that are read; others are passed over.
@@ -36,6 +42,8 @@ type request struct {
 	unqueued bool
 	// call numbers the requests that Postfix makes at DATA.
 	call string
+
+	exim *eximAttributes // nil for Postfix
 }
 
 // messageKey tells messages apart. An instance alone would not: two MTAs can
@@ -56,16 +64,20 @@ func (r *request) parse(text string) error {
 	if strings.IndexByte(text, 0) >= 0 {
 		return errors.New("the request has a NUL byte")
 	}
+	set := r.set
+	if strings.HasPrefix(text, eximFirstLine) {
+		r.exim, set = new(eximAttributes), r.setForExim
+	}
 	for text != "" {
 		var name, value string
 		name, text, _ = strings.Cut(text, "=")
 		value, text, _ = strings.Cut(text, "\n")
-		if err := r.set(name, value); err != nil {
+		if err := set(name, value); err != nil {
 			return fmt.Errorf("%s: %w", name, err)
 		}
 	}
 	switch {
-	case r.kind != postfixRequest:
+	case r.exim == nil && r.kind != postfixRequest:
 		return fmt.Errorf("request is %.40q, not %s", r.kind, postfixRequest)
 	case r.stage == "":
 		return errors.New("the request has no protocol_state")
@@ -124,7 +136,7 @@ func parseCount(value string) (int64, error) {
 	return int64(n), nil
 }
 
-func (r *request) envelope(kind door.Kind) door.Envelope {
+func (r *request) envelope() door.Envelope {
 	peer := door.Peer{Helo: r.helo, Login: r.login, TLS: r.encryption != ""}
 	peer.IP, _ = address.ParseIP(r.clientAddress) // "unknown" leaves it invalid
 	if r.clientName != "unknown" {
@@ -133,5 +145,13 @@ func (r *request) envelope(kind door.Kind) door.Envelope {
 	if port, err := parseCount(r.serverPort); err == nil {
 		peer.Port = int(port)
 	}
-	return door.Envelope{Door: kind, Peer: peer, Sender: address.ParseUnquoted(r.sender), ID: r.instance}
+	if r.exim == nil {
+		return door.Envelope{Door: door.Postfix, Peer: peer, Sender: address.ParseUnquoted(r.sender), ID: r.instance}
+	}
+	kind := door.Exim
+	if r.exim.prdr {
+		kind = door.EximPRDR
+	}
+	peer.Proxy, _ = address.ParseIP(r.exim.proxyAddress)
+	return door.Envelope{Door: kind, Peer: peer, Sender: address.Parse(r.sender), ID: r.instance}
 }

@@ -8,7 +8,7 @@
 // verdict into the MTA's words.
 //
 // A RCPT from Postfix goes from serve in server.go, through request.go, to
-// recipient in postfix.go.
+// recipient in postfix.go; one from Exim, to recipient in exim.go.
 package policyd
 
 import (
@@ -56,11 +56,13 @@ type service struct {
 	log      *slog.Logger
 	sessions *sessions
 	postfix  *postfixDoor
+	exim     *eximDoor
 }
 
 func newService(server *Server) *service {
 	s := &service{policy: server.Policy, log: cmp.Or(server.Log, slog.Default()), sessions: newSessions()}
 	s.postfix = newPostfixDoor(s)
+	s.exim = &eximDoor{s, newTransactions()}
 	return s
 }
 
@@ -85,6 +87,10 @@ func (s *service) serve(ctx context.Context, conn *listen.Conn) {
 		if now.Sub(extended) > deadlineStep {
 			extended = now
 			_ = conn.SetDeadline(now.Add(silenceLimit))
+		}
+		if r.exim != nil { // it reads to the end of the stream
+			_, _ = io.WriteString(conn, s.exim.answer(ctx, now, r).String())
+			return
 		}
 		answer = appendAction(answer[:0], s.postfix.answer(ctx, now, &caller, r))
 		if _, err := conn.Write(answer); err != nil || !conn.Idle() {

@@ -24,10 +24,11 @@ type transaction struct {
 	// passed has a recipient as often as it was let pass, as the MTAs count them.
 	passed []address.Address
 	postfixProgress
+	eximProgress
 }
 
-func begin(policy *acl.Policy, r *request, kind door.Kind) *transaction {
-	t := &transaction{key: r.messageKey, envelope: r.envelope(kind)}
+func begin(policy *acl.Policy, r *request) *transaction {
+	t := &transaction{key: r.messageKey, envelope: r.envelope()}
 	t.envelope.Session = &t.session
 	t.acl = policy.Begin(&t.envelope)
 	return t
@@ -68,6 +69,15 @@ func (t *transaction) keepOnly(ctx context.Context, accepted ...address.Address)
 		}
 		return !kept[a]
 	})
+}
+
+func (s *service) warn(t *transaction, text string, attributes ...any) {
+	s.log.With("id", t.envelope.ID, "queue_id", t.envelope.QueueID).Warn(text, attributes...)
+}
+
+// lostTrack answers a message that began before this daemon did.
+func lostTrack() door.Reply {
+	return door.Reply{Code: 451, Status: "4.3.0", Text: "The policy service has lost track of this message, try again"}
 }
 
 const (

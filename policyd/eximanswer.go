@@ -1,0 +1,83 @@
+package policyd
+
+import (
+	"crypto/sha1"
+	"encoding/base64"
+	"encoding/hex"
+	"slices"
+	"strings"
+
+	"github.com/postern/postern/internal/address"
+	"github.com/postern/postern/internal/door"
+)
+
+// eximAnswer is one line that Exim's ${extract} can read: an action, words of
+// name=base64, and "end", by which the ACL knows that it has all of it.
+type eximAnswer struct {
+	mayRelay bool
+	outcome  door.Outcome
+	replies  words // for postern_prdr, by recipient
+	routes   words // for the router, by recipient
+}
+
+func refuse(reply door.Reply) *eximAnswer { return &eximAnswer{outcome: door.Outcome{Reply: reply}} }
+
+func (a *eximAnswer) refuseOne(name string, reply door.Reply) {
+	a.replies.add("reply_"+digest(name), reply.String())
+}
+
+func (a *eximAnswer) drop(name string) { a.routes.add("to_"+digest(name), ":blackhole:") }
+
+// redirect writes a redirect router's data. In angle brackets, an address cannot
+// be taken for a file, a pipe or a comment.
+func (a *eximAnswer) redirect(name string, to []address.Address) {
+	var data strings.Builder
+	for _, target := range to {
+		data.WriteString("<" + target.Quoted() + ">\n")
+	}
+	a.routes.add("to_"+digest(name), data.String())
+}
+
+// digest turns an address into a word that Exim can make too, and look up.
+func digest(name string) string {
+	sum := sha1.Sum([]byte(name))
+	return hex.EncodeToString(sum[:])
+}
+
+func (a *eximAnswer) String() string {
+	var line words
+	action := "accept"
+	switch {
+	case a.outcome.Reply.Refuses():
+		action = "refuse"
+		line.add("reply", a.outcome.Reply.String())
+	case a.mayRelay:
+		action = "relay"
+	}
+	line.add("routes", a.routes.String())
+	line.add("hold", a.outcome.Hold)
+	line.add("remove", strings.Join(a.outcome.RemoveNames, ":"))
+	line.add("add", a.headersToAdd())
+	if sender := a.outcome.Sender; sender != nil {
+		line.add("sender", sender.Quoted())
+	}
+	return "action=" + action + line.String() + a.replies.String() + " end\n\n"
+}
+
+// headersToAdd is the argument of add_header, which puts each on top of the last.
+func (a *eximAnswer) headersToAdd() string {
+	var text strings.Builder
+	for _, field := range slices.Backward(a.outcome.Add) {
+		text.WriteString(":at_start:" + field.Name + ":" + strings.ReplaceAll(field.Value, "\r\n", "\n") + "\n")
+	}
+	return text.String()
+}
+
+type words struct{ strings.Builder }
+
+// add leaves out an empty value, for which ${extract} would take the next word.
+func (w *words) add(name, value string) {
+	if value != "" {
+		w.WriteString(" " + name + "=" + base64.StdEncoding.EncodeToString([]byte(value)))
+	}
+}
