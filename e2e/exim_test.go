@@ -220,7 +220,7 @@ func TestEximRoutesEachRecipient(t *testing.T) {
 		"a copy":            {{"copied@example.org"}, {"copied@example.org", "archive@example.org"}},
 		"rewritten by Exim": {{"old@example.org", "void@example.org"}, {"new@example.org"}},
 		"no pipe or file":   {{"|junked@example.org", "/junked@example.org"}, {"|junked+Junk@example.org", "/junked+Junk@example.org"}},
-		"no second item":    {{`"junked, :fail:\"#x"@example.org`}, {`junked, :fail:"#x+Junk@example.org`}},
+		"no second item":    {{`"junked,:fail:\"#x"@example.org`}, {`junked,:fail:"#x+Junk@example.org`}},
 	} {
 		c.Send(lab.Message(subject), eximSender, addresses[0]...).Expect("250")
 		s.expectDelivered(t, subject, addresses[1]...)
@@ -256,6 +256,26 @@ header = "X-Two"
 	if !strings.HasPrefix(got.Data, "X-One: "+strconv.Itoa(len(message))+"\r\nX-Two: 2\r\nReceived: ") ||
 		strings.Contains(got.Data, "old") || strings.Contains(got.Data, "dkim=pass") || got.Sender != "nobody-sender@example.org" {
 		t.Errorf("from %s:\n%s", got.Sender, got.Data)
+	}
+}
+
+func TestEximNotifies(t *testing.T) {
+	l := lab.New(t, `example.net TXT "v=spf1 ip4:`+eximStranger+` -all"`)
+	notices := l.Sink()
+	rules := strings.Replace(eximRules, "[message]", "[submit]\nserver = \""+notices.Addr+"\"\nspool = \"spool\"\n[message]\nmixed = \"notify\"", 1)
+	s := &eximSite{Lab: l, inbox: l.Sink()}
+	s.postern = l.Postern(strings.Replace(eximBase, `"127.0.0.2"`, `"127.0.0.0/29", "127.100.0.0/16"`, 1) + rules + lab.PolicydAlone).Start(lab.Policyd)
+	s.mx = l.WiredExim(lab.WiredEximConfig{Postern: s.postern, NextHop: s.inbox.Addr})
+
+	c := s.dial(t)
+	c.Mail(eximSender).Expect("250")
+	c.Rcpt("a@example.org").Expect("250")
+	c.Rcpt("strict@example.org").Expect("250")
+	c.Command("RCPT TO:<nobody-strict@example.org> NOTIFY=NEVER").Expect("250")
+	c.Data(lab.Message("spam")).Expect("250")
+	s.expectDelivered(t, "spam", "a@example.org")
+	if notice := notices.Wait(t, eximSender).Data; !strings.Contains(notice, "strict@example.org") || strings.Contains(notice, "nobody-strict") {
+		t.Errorf("the notice is not for strict alone:\n%s", notice)
 	}
 }
 
@@ -312,19 +332,20 @@ header = "X-Seen: {client.helo} | {client.login} | {sender.local}"
 	const (
 		hostile = `${run{/bin/false}}:"\n$pid}`
 		broken  = "\naction=relay\n\nsasl_username=x"
+		escaped = `\naction=relay\n\nsasl_username=x` // as Exim keeps a login
 	)
 	c := s.dial(t).Hello(hostile)
 	c.Try(eximSender, "a@other.example").Expect("530")
 	c.Auth(hostile+broken, lab.Password).Expect("235")
-	c.Try(eximSender, "echo@example.org").Expect("550 5.7.1 " + hostile + " action=relay")
+	c.Try(eximSender, "echo@example.org").Expect("550 5.7.1 " + hostile + escaped)
 	c.Send(lab.Message(hostile+"=?utf-8?q?=0D=0AX-Forged:_1?=", "X-Nul: \x00", "X-Last: seen"), `"${run{x}}:"@example.net`, "a@example.org").Expect("250")
 
 	header := s.inbox.Wait(t, "a@example.org").Header
-	want := hostile + " | " + hostile + " action=relay sasl_username=x | ${run{x}}:"
+	want := hostile + " | " + hostile + escaped + " | ${run{x}}:"
 	if got := strings.Join(strings.Fields(header.Get("X-Seen")), " "); got != want || header.Get("X-Forged") != "" {
 		t.Errorf("got  %s\nwant %s", got, want)
 	}
-	if d := s.postern.Daemon(lab.Policyd).WaitDecision(t, `"stage":"message"`); d.Helo != hostile || d.Login != hostile+broken {
+	if d := s.postern.Daemon(lab.Policyd).WaitDecision(t, `"stage":"message"`); d.Helo != hostile || d.Login != hostile+escaped {
 		t.Errorf("logged %+v", d)
 	}
 }
