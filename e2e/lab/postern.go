@@ -6,7 +6,6 @@ import (
 	"os/exec"
 	"path/filepath"
 	"regexp"
-	"strings"
 	"sync"
 	"testing"
 )
@@ -88,28 +87,9 @@ func (p *Postern) Start(programs ...Program) *Postern {
 		p.daemons[program] = &Daemon{p.lab.Start(Binary(t, program), args...)}
 	}
 	for _, program := range programs {
-		for _, addr := range p.listeners(program) {
-			waitBound(p.daemons[program].Process, addr)
-		}
-		p.daemons[program].WaitOutput("listening")
+		p.daemons[program].WaitOutput(`"msg":"ready"`)
 	}
 	return p
-}
-
-var sectionStart = regexp.MustCompile(`(?m)^\s*\[`)
-
-// listeners returns the addresses on p.IP that the policy gives to program.
-func (p *Postern) listeners(program Program) []string {
-	policy, err := os.ReadFile(p.Config)
-	must(p.lab.t, err)
-	own := regexp.MustCompile(regexp.QuoteMeta(p.IP) + `:\d+`)
-	var addrs []string
-	for _, section := range sectionStart.Split(string(policy), -1) {
-		if program == Serve || strings.HasPrefix(section, string(program)) {
-			addrs = append(addrs, own.FindAllString(section, -1)...)
-		}
-	}
-	return addrs
 }
 
 // Daemon returns the process that Start last started for program.
