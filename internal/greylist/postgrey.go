@@ -8,9 +8,8 @@ import (
 	"strings"
 	"unicode"
 
-	"github.com/gaissmai/bart"
-
 	"github.com/postern/postern/internal/address"
+	"github.com/postern/postern/internal/netset"
 	"github.com/postern/postern/internal/textfile"
 	"github.com/postern/postern/internal/tomlfile"
 )
@@ -50,7 +49,7 @@ func ParsePostgrey(path string, data []byte, kind Kind, p *tomlfile.Problems) []
 // allowList matches as postgrey does: a domain covers its subdomains, an
 // address covers its +tags, and case never matters.
 type allowList struct {
-	networks            bart.Lite
+	networks            netset.Set
 	clients, recipients names
 	mailboxes           map[address.Address]bool // user@ has no Domain
 }
@@ -62,6 +61,7 @@ type names struct {
 
 func newAllowList() *allowList {
 	return &allowList{
+		networks:   netset.New(),
 		clients:    names{domains: map[string]bool{}},
 		recipients: names{domains: map[string]bool{}},
 		mailboxes:  map[address.Address]bool{},

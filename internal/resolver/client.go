@@ -27,7 +27,7 @@ type Client struct {
 	timeout time.Duration
 	now     func() time.Time
 
-	cache   *otter.Cache[question, entry]
+	cache   cache
 	flights singleflight.Group
 
 	preferred  atomic.Int64              // index of the server that answered last
@@ -39,6 +39,20 @@ type entry struct {
 	expires time.Time
 }
 
+// cache hides otter's generic type, which would otherwise be compiled again in
+// every package that can reach a Client.
+type cache interface {
+	GetIfPresent(question) (entry, bool)
+	Set(question, entry) (entry, bool)
+	CleanUp()
+	EstimatedSize() int
+}
+
+//go:noinline
+func newCache() cache {
+	return otter.Must(&otter.Options[question, entry]{MaximumWeight: cacheBytes, Weigher: weigh})
+}
+
 // NewClient returns a client of one or more servers. One lookup, with all its
 // retries, takes at most timeout.
 func NewClient(servers []netip.AddrPort, timeout time.Duration) *Client {
@@ -46,7 +60,7 @@ func NewClient(servers []netip.AddrPort, timeout time.Duration) *Client {
 		servers: servers,
 		timeout: timeout,
 		now:     time.Now,
-		cache:   otter.Must(&otter.Options[question, entry]{MaximumWeight: cacheBytes, Weigher: weigh}),
+		cache:   newCache(),
 	}
 }
 

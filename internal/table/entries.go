@@ -3,7 +3,7 @@ package table
 import (
 	"net/netip"
 
-	"github.com/gaissmai/bart"
+	"github.com/postern/postern/internal/netset"
 )
 
 // kind is what a list holds.
@@ -64,7 +64,7 @@ type entry struct {
 // never changes, so readers need no lock and libraries can share it.
 type entries struct {
 	keys     keys
-	networks *bart.Lite // nil when there are none
+	networks netset.Set // nil when there are none
 	targets  [][]string // a map's second column, by key number
 	forms    form
 	digest   uint64 // of the content that it was parsed from
@@ -84,7 +84,7 @@ func (e *entries) add(item entry) (int, bool) {
 		return e.keys.add(item.key)
 	}
 	if e.networks == nil {
-		e.networks = new(bart.Lite)
+		e.networks = netset.New()
 	}
 	e.networks.Insert(item.network)
 	return 0, false

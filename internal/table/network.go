@@ -10,6 +10,7 @@ import (
 	"strings"
 
 	"github.com/postern/postern/internal/address"
+	"github.com/postern/postern/internal/netset"
 )
 
 // mappedBits is the length of ::ffff:0:0/96, which holds IPv4 (RFC 4291 2.5.5.2).
@@ -129,7 +130,7 @@ func (p parts) covers(network netip.Prefix) bool {
 func (p parts) overlaps(other parts) bool {
 	for _, a := range p {
 		for _, b := range other {
-			if a.networks != nil && b.networks != nil && a.networks.Overlaps(b.networks) {
+			if a.networks != nil && b.networks != nil && netset.Overlap(a.networks, b.networks) {
 				return true
 			}
 		}
