@@ -11,10 +11,13 @@ type postern struct {
 	Explain explainCommand `cmd:"" help:"Show what the policy does with one message, and why."`
 	Why     whyCommand     `cmd:"" help:"Tell a message's story from the decision log."`
 	Stats   statsCommand   `cmd:"" help:"Count the decision log's verdicts by rule."`
+	Replay  replayCommand  `cmd:"" help:"Show whose verdict the policy would change, over a log or a mailbox."`
 	State   stateCommand   `cmd:"" help:"Look into the counters and greylisting."`
+	Report  reportCommand  `cmd:"" help:"Send reports."`
 	DKIM    dkimCommand    `cmd:"" help:"Make DKIM keys."`
 	OCSP    ocspCommand    `cmd:"" help:"Keep the MTA's OCSP staple."`
 	Schema  schemaCommand  `cmd:"" help:"Print the policy file's JSON Schema, for editors."`
+	Docs    docsCommand    `cmd:"" help:"Write manual pages and shell completion."`
 }
 
 // Postern runs the postern command, and returns its exit status.

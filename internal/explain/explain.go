@@ -43,6 +43,8 @@ type World struct {
 	Redis    door.Redis
 	// Checks are results to use in place of asking those checks.
 	Checks map[string]check.Result
+	// Assume is that of door.Services.
+	Assume func(step door.Step, holds bool) bool
 }
 
 // Player plays one case at a time.

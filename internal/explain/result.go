@@ -61,13 +61,11 @@ func (r *Recipient) Told() string {
 	}
 }
 
-const waitsForMessage = "waits for the message"
-
 // Waiting names the rules that RCPT was too early for.
 func (r *Recipient) Waiting() []string {
 	var rules []string
 	for _, step := range r.Steps {
-		if step.Result == waitsForMessage && !slices.Contains(rules, step.Rule) {
+		if step.Result == door.Waits && !slices.Contains(rules, step.Rule) {
 			rules = append(rules, step.Rule)
 		}
 	}

@@ -1,0 +1,59 @@
+package main
+
+import (
+	"io"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"strings"
+	"testing"
+)
+
+func TestDemo(t *testing.T) {
+	bin := t.TempDir()
+	if out, err := exec.Command("go", "build", "-o", bin, "../../cmd/postern").CombinedOutput(); err != nil {
+		t.Fatalf("%v\n%s", err, out)
+	}
+	// Under a daemon's name, postern is that daemon.
+	for _, name := range []string{"policyd", "milterd"} {
+		if err := os.Symlink("postern", filepath.Join(bin, name)); err != nil {
+			t.Fatal(err)
+		}
+	}
+
+	t.Run("tells its stories", func(t *testing.T) {
+		var out strings.Builder
+		if err := run(t.Context(), &out, bin, policy); err != nil {
+			t.Fatalf("%v\n%s", err, &out)
+		}
+		for _, want := range []string{
+			"policyd: 530 5.7.0 Authentication required", "policyd: 550 5.7.1 192.0.2.66 is in a network", "policyd: OK",
+			"milterd: 452 4.5.3", "milterd: 550 5.7.1 Rejected by policy: no gift cards", "delivered to bob+Junk@example.org",
+		} {
+			if !strings.Contains(out.String(), want) {
+				t.Errorf("no %q in:\n%s", want, &out)
+			}
+		}
+	})
+
+	t.Run("fails when an answer is not as told", func(t *testing.T) {
+		for _, c := range []struct{ old, changed, want string }{
+			{"enabled = true", "enabled = false", `policyd said "550 5.7.1 Relay access denied", not 530`},
+			{`"gift card"`, `"voucher"`, `milterd said "250 2.0.0 Ok", not 550`},
+			{"+Junk@", "+Spam@", "went to [bob+Spam@example.org]"},
+			{"junk_to", "junk_too", `did you mean "junk_to"?`},
+		} {
+			err := run(t.Context(), io.Discard, bin, strings.Replace(policy, c.old, c.changed, 1))
+			if err == nil || !strings.Contains(err.Error(), c.want) {
+				t.Errorf("with %s: got %v, want %s", c.changed, err, c.want)
+			}
+		}
+	})
+
+	t.Run("its policy passes its own tests", func(t *testing.T) {
+		out, err := exec.Command(filepath.Join(bin, "postern"), "check", "--config", "postern.toml").CombinedOutput()
+		if want := "postern.toml: ok, 2 tests passed\n"; err != nil || string(out) != want {
+			t.Errorf("got %v and %q, want %q", err, out, want)
+		}
+	})
+}
