@@ -373,12 +373,29 @@ recipient = "strict@example.org"
 when = "check.spam.hit && check.spam.score > 5"
 action = "reject"
 reply = "{check.spam.text}"
-`, lab.WiredEximConfig{Main: "POSTERN_SCAN = scan", ACLs: `
+[check.virus]
+type = "clamd"
+server = "127.0.0.1:10049"
+[[rule]]
+recipient = "clean@example.org"
+when = "check.virus.hit"
+action = "reject"
+reply = "{check.virus.text}"
+`, lab.WiredEximConfig{Main: `POSTERN_SCAN = scan
+spamd_address = LAB_IP 783
+av_scanner = cmdline:/bin/echo Found-Eicar %s:Found:Found-([A-Za-z]+)`, ACLs: `
 scan:
-  accept acl = postern_result spam yes $h_X-Score: $h_Subject:
+  accept  condition = ${if !def:h_X-Score:}
+          spam = nobody:true
+  require acl = postern_result spam yes $h_X-Score: $h_Subject:
+  accept  malware = *
+          acl = postern_result virus yes 0 $malware_name
 `})
 	c := s.dial(t)
-	eximPRDR(c, lab.Message("two ${words}", "X-Score: 5.5"), "a@example.org", "250", "strict@example.org", "550 5.7.1 two ${words}").Expect("250")
+	eximPRDR(c, lab.Message("two ${words}", "X-Score: 5.5"),
+		"a@example.org", "250", "strict@example.org", "550 5.7.1 two ${words}", "clean@example.org", "550 5.7.1 Eicar").Expect("250")
+	eximPRDR(s.dial(t), lab.Message("spamd is down"), "a@example.org", "45", "strict@example.org", "45")
+	s.mx.WaitLog(t, "all spamd servers failed")
 	c.Send(lab.Message("low", "X-Score: -1.5"), eximSender, "strict@example.org").Expect("250")
 	c.Send(lab.Message("nonsense", "X-Score: NaN"), eximSender, "strict@example.org").Expect("451")
 }

@@ -59,10 +59,12 @@ func (r *reader) limit() int {
 // that speaks another protocol is not waited for.
 func (r *reader) scan() (whole bool, err error) {
 	for {
-		line, _, found := bytes.Cut(r.pending[r.checked:], []byte{'\n'})
-		if !found {
+		rest := r.pending[r.checked:]
+		end := bytes.IndexByte(rest, '\n')
+		if end < 0 {
 			return false, nil
 		}
+		line := rest[:end]
 		if r.checked += len(line) + 1; len(line) == 0 {
 			return true, nil
 		}

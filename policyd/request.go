@@ -69,9 +69,9 @@ func (r *request) parse(text string) error {
 		r.exim, set = new(eximAttributes), r.setForExim
 	}
 	for text != "" {
-		var name, value string
-		name, text, _ = strings.Cut(text, "=")
-		value, text, _ = strings.Cut(text, "\n")
+		equals, end := strings.IndexByte(text, '='), strings.IndexByte(text, '\n')
+		name, value := text[:equals], text[equals+1:end]
+		text = text[end+1:]
 		if err := set(name, value); err != nil {
 			return fmt.Errorf("%s: %w", name, err)
 		}

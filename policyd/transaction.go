@@ -2,6 +2,7 @@ package policyd
 
 import (
 	"context"
+	"hash/maphash"
 	"maps"
 	"slices"
 	"sync"
@@ -15,7 +16,8 @@ import (
 // transaction is one message. Its requests may come on several connections, even
 // at once, so each is answered between enter and leave.
 type transaction struct {
-	key messageKey
+	key  messageKey
+	hash uint64 // of key, once it is kept
 
 	mu       sync.Mutex
 	acl      *acl.Transaction
@@ -85,21 +87,24 @@ const (
 	// openTime is how long a client may take over the data.
 	openTime = 2 * time.Hour
 	// A finished message is kept only for a request that is sent twice.
-	maxFinished  = 1000
+	maxFinished  = 128
 	finishedTime = 5 * time.Minute
 )
 
 // transactions are the messages of one kind of MTA. Finished ones are kept apart,
 // so that a flood of short messages cannot push out a slow one.
 type transactions struct {
+	seed maphash.Seed
+
 	mu             sync.Mutex
-	open, finished *recent[messageKey, *transaction]
+	open, finished *recent[uint64, *transaction] // by the hash of their keys
 }
 
 func newTransactions() *transactions {
 	return &transactions{
-		open:     newRecent[messageKey, *transaction](maxOpen, openTime),
-		finished: newRecent[messageKey, *transaction](maxFinished, finishedTime),
+		seed:     maphash.MakeSeed(),
+		open:     newRecent[uint64, *transaction](maxOpen, openTime),
+		finished: newRecent[uint64, *transaction](maxFinished, finishedTime),
 	}
 }
 
@@ -109,27 +114,43 @@ func (ts *transactions) find(now time.Time, r *request, keep bool, fresh func() 
 	if r.instance == "" {
 		return fresh()
 	}
+	hash := maphash.Comparable(ts.seed, r.messageKey)
+	if t := ts.reopen(now, hash); t != nil && t.key == r.messageKey {
+		return t
+	}
+	t := fresh()
+	if !keep {
+		return t
+	}
 	ts.mu.Lock()
 	defer ts.mu.Unlock()
-	t, found := ts.open.get(now, r.messageKey)
+	if other, found := ts.open.get(now, hash); found && other.key == t.key {
+		return other // a request on another connection was quicker
+	}
+	t.hash = hash
+	ts.open.put(now, hash, t)
+	return t
+}
+
+func (ts *transactions) reopen(now time.Time, hash uint64) *transaction {
+	ts.mu.Lock()
+	defer ts.mu.Unlock()
+	t, found := ts.open.get(now, hash)
 	if !found {
-		if t, found = ts.finished.get(now, r.messageKey); found {
-			ts.finished.remove(t.key)
-		} else {
-			t = fresh()
+		if t, found = ts.finished.get(now, hash); !found {
+			return nil
 		}
+		ts.finished.remove(hash)
 	}
-	if found || keep {
-		ts.open.put(now, t.key, t)
-	}
+	ts.open.put(now, hash, t)
 	return t
 }
 
 func (ts *transactions) finish(now time.Time, t *transaction) {
 	ts.mu.Lock()
 	defer ts.mu.Unlock()
-	if ts.open.remove(t.key) {
-		ts.finished.put(now, t.key, t)
+	if ts.open.remove(t.hash) {
+		ts.finished.put(now, t.hash, t)
 	}
 }
 
