@@ -207,8 +207,8 @@ func TestOnlySilenceTimesOut(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		s := newService(&Server{Policy: func() *acl.Policy { return policy }})
 		m := pipeTo(t, func(conn net.Conn) { s.serve(t.Context(), &listen.Conn{Conn: conn}) })
-		for _, pause := range []time.Duration{59, 301, 301, 59, 301} {
-			time.Sleep(pause * time.Second)
+		for _, pause := range []int{59, 301, 301, 59, 301} {
+			time.Sleep(time.Duration(pause) * time.Second)
 			m.send(postfixAsks("MAIL", "")).expect("DUNNO")
 		}
 		began := time.Now()
