@@ -17,8 +17,10 @@ func (r Result) Field() message.Field {
 	pairs = append(pairs,
 		"envelope-from="+quote(r.Query.Sender.String()),
 		"helo="+quote(r.Query.Helo),
-		"receiver="+quote(r.Query.Receiver),
-		"identity="+string(r.Identity))
+		"receiver="+quote(r.Query.Receiver))
+	if r.Identity != "" {
+		pairs = append(pairs, "identity="+string(r.Identity))
+	}
 	value := " " + string(r.Result) + " " + authres.Comment(r.Reason) + "\r\n\t" + strings.Join(pairs, ";\r\n\t")
 	return message.Field{Name: "Received-SPF", Value: value}
 }
@@ -36,6 +38,9 @@ func quote(text string) string {
 
 // Method returns the result for Authentication-Results (RFC 8601 §2.7.2).
 func (r Result) Method() authres.Method {
+	if r.Identity == "" { // nothing was checked, as for a trusted client
+		return authres.NewMethod("spf", r.Outcome)
+	}
 	subject := r.Domain
 	if sender := r.Query.Sender.String(); authres.Bare(sender) {
 		subject = sender
