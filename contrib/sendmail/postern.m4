@@ -18,6 +18,9 @@ FEATURE(`promiscuous_relay')dnl
 define(`confMILTER_MACROS_CONNECT', ``j, _, {daemon_name}, {daemon_port}, {if_name}, {if_addr}, {client_name}'')dnl
 define(`confMILTER_MACROS_HELO', ``{tls_version}, {cipher}, {cipher_bits}, {cert_subject}, {cert_issuer}'')dnl
 define(`confMILTER_MACROS_ENVFROM', ``i, {auth_type}, {auth_authen}, {auth_ssf}, {auth_author}, {mail_mailer}, {mail_host}, {mail_addr}'')dnl
+dnl By default sendmail quotes a name that has a dot or an apostrophe, as it delivers.
+dnl In From, that would break a DKIM signature.
+define(`confMUST_QUOTE_CHARS', `@')dnl
 m4wrap(`ifelse(index(defn(`confINPUT_MAIL_FILTERS'), `postern'), `-1',
 `errprint(`postern.m4: confINPUT_MAIL_FILTERS does not name postern, so sendmail would be an open relay
 ')m4exit(`1')')')dnl

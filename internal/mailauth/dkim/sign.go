@@ -4,6 +4,7 @@ import (
 	"encoding/base64"
 	"errors"
 	"fmt"
+	"regexp"
 	"slices"
 	"strings"
 	"time"
@@ -21,6 +22,21 @@ var signedFields = strings.Fields(`
 	mime-version content-type content-transfer-encoding content-disposition
 	list-id list-help list-subscribe list-unsubscribe list-unsubscribe-post
 	list-post list-owner list-archive`)
+
+// addressLists are the signed fields that sendmail writes anew as it delivers.
+var addressLists = strings.Fields("reply-to to cc resent-to resent-cc")
+
+var (
+	quotedString = regexp.MustCompile(`"(?:[^"\\]|\\.)*"`)
+	oddComma     = regexp.MustCompile(`(?:^|\s),|,(?:\S|$)`)
+)
+
+// willBeRespaced reports whether an address list has a comma that is not just
+// ", ". Any sendmail on the way mends that, which would break the signature, and
+// RFC 6376 §5.4.1 advises against signing what is likely to change.
+func willBeRespaced(field message.Field) bool {
+	return slices.ContainsFunc(addressLists, field.Is) && oddComma.MatchString(quotedString.ReplaceAllString(field.Unfolded(), `""`))
+}
 
 const (
 	fold      = "\r\n\t"
@@ -61,7 +77,9 @@ func Sign(m *message.Message, signers []Signer, now time.Time) ([]message.Field,
 	}
 	names := []string{"from"} // once more than it occurs, so that none can be added (§8.15)
 	for _, name := range signedFields {
-		names = append(names, slices.Repeat([]string{name}, len(signed.Fields(name)))...)
+		if fields := signed.Fields(name); !slices.ContainsFunc(fields, willBeRespaced) {
+			names = append(names, slices.Repeat([]string{name}, len(fields))...)
+		}
 	}
 	covered := signed.Select(names, message.Field{})
 	fields := make([]message.Field, len(signers))
