@@ -117,7 +117,7 @@ func (p Permanent) unopened(err error) reply {
 // missed speaks for the host that got furthest. A host that deferred MAIL may yet
 // take it, so no other host's refusal is passed on.
 func (p Permanent) missed(misses outbound.Misses) reply {
-	var refusal, utf8, tls reply
+	var refusal, utf8, tls, untried reply
 	for _, miss := range misses {
 		sender, refused := errors.AsType[outbound.SenderRefused](miss.Err)
 		_, tlsFailed := errors.AsType[outbound.TLSError](miss.Err)
@@ -128,9 +128,11 @@ func (p Permanent) missed(misses outbound.Misses) reply {
 			refusal = cmp.Or(refusal, p.choose(passOn(sender.Reply), noMX))
 		case errors.Is(miss.Err, outbound.ErrNeedsUTF8):
 			utf8 = p.needsUTF8()
+		case tlsFailed && !miss.Remote.Addr.IsValid(): // outside the MTA-STS policy
+			untried = cmp.Or(untried, tlsNotMet(miss))
 		case tlsFailed:
 			tls = cmp.Or(tls, tlsNotMet(miss))
 		}
 	}
-	return cmp.Or(refusal, utf8, tls, noMX)
+	return cmp.Or(refusal, utf8, tls, untried, noMX)
 }
