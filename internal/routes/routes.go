@@ -7,7 +7,6 @@ package routes
 
 import (
 	"context"
-	"strings"
 
 	"github.com/postern/postern/internal/address"
 	"github.com/postern/postern/internal/config"
@@ -38,30 +37,33 @@ func Compile(c *config.Config, lists *table.Library, problems, warnings *tomlfil
 			}
 		}
 	}
-	compile := func(blocks []config.Block) routeTable {
+	compile := func(blocks []config.Block, bySender bool) routeTable {
 		var t routeTable
 		var matches []tomlfile.List
 		for _, b := range blocks {
-			if !b.Has("deliver_to") {
-				continue
+			if b.Has("deliver_to") {
+				checkBlock(c, b, bySender, problems, warnings)
+				matches, t.transports = append(matches, b.Match), append(t.transports, b.DeliverTo)
 			}
-			if !wellFormed(b.DeliverTo) {
-				problems.Addf(b.At("deliver_to"), "deliver_to: %q is not TRANSPORT:NEXTHOP, as in lmtp:[127.0.0.1]:24", b.DeliverTo)
-			}
-			if c.Policyd == nil || c.Policyd.Socketmap == nil {
-				warnings.Addf(b.At("deliver_to"), "deliver_to has no effect without policyd.socketmap, where the MTA asks for it")
-			}
-			matches, t.transports = append(matches, b.Match), append(t.transports, b.DeliverTo)
 		}
 		t.index = lists.Index(matches)
 		return t
 	}
-	return &Routes{localDomains: lists.Domains(c.LocalDomains), byRecipient: compile(c.Destinations), bySender: compile(sources)}
+	return &Routes{localDomains: lists.Domains(c.LocalDomains), byRecipient: compile(c.Destinations, false), bySender: compile(sources, true)}
 }
 
-func wellFormed(transport string) bool {
-	name, _, found := strings.Cut(transport, ":")
-	return found && !strings.ContainsAny(name, " []") && !strings.ContainsFunc(transport, func(r rune) bool { return r < ' ' || r > '~' })
+func checkBlock(c *config.Config, b config.Block, bySender bool, problems, warnings *tomlfile.Problems) {
+	at := b.At("deliver_to")
+	r, err := parseRoute(b.DeliverTo)
+	if err != nil {
+		problems.Addf(at, "deliver_to: %q %v", b.DeliverTo, err)
+		return
+	}
+	if c.Policyd == nil || c.Policyd.Socketmap == nil {
+		warnings.Addf(at, "deliver_to has no effect without policyd.socketmap, where the MTA asks for it")
+	} else if shortfall := r.shortfall(bySender, c.Milterd != nil); shortfall != "" {
+		warnings.Addf(at, "deliver_to: %s", shortfall)
+	}
 }
 
 // Transport is the map transport. "*" and user@ cover local domains only, so
@@ -89,8 +91,7 @@ func (t routeTable) lookup(a address.Address, anyDomain bool) socketmap.Reply {
 	if anyDomain {
 		find = t.index.Lookup
 	}
-	// Postfix goes on to ask for parts of an address, and for "*". The first
-	// answer was for all of those.
+	// Postfix also asks for "*", and would take the answer for all other mail.
 	if match, found := find(a); found && (a.IsNull() || a.Local != "" && a.Domain != "") {
 		return socketmap.Reply{Status: socketmap.OK, Text: t.transports[match.Block]}
 	}
