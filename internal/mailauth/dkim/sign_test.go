@@ -178,7 +178,7 @@ func TestOnlyListsThatSendmailWouldRespaceGoUnsigned(t *testing.T) {
 	for value, want := range map[string]bool{
 		" a@x.example": false, " a@x.example, b@x.example": false, " a@x.example,\r\n\tb@x.example": false,
 		` "Doe,J \" ," <a@x.example>`: false,
-		" a@x.example,b@x.example":     true, " a@x.example , b@x.example": true, " a@x.example,": true, " , a@x.example": true,
+		" a@x.example,b@x.example":    true, " a@x.example , b@x.example": true, " a@x.example,": true, " , a@x.example": true,
 	} {
 		if got := willBeRespaced(message.Field{Name: "CC", Value: value}); got != want {
 			t.Errorf("Cc:%s: got %v, want %v", value, got, want)
