@@ -193,6 +193,12 @@ func TestRoutingKeepsMailThatItCannotRoute(t *testing.T) {
 			s := &routedSite{Lab: l, mailboxes: l.LMTPSink(), branch: l.Sink(), outside: l.Sink()}
 			s.postern = l.Postern(routeTo("lmtp:[" + lab.NewIP() + "]")).Start(lab.Serve)
 			routingMTAs[name](t, s, "")
+			restart := func() {
+				if name == "Postfix" { // it keeps its last answer for 30 s
+					s.mx.Stop()
+					s.mx.Start()
+				}
+			}
 			stillQueued := func(logged string) {
 				t.Helper()
 				proctest.WaitFor(t, "an attempt that logs "+logged, func() bool {
@@ -205,14 +211,17 @@ func TestRoutingKeepsMailThatItCannotRoute(t *testing.T) {
 			stillQueued(logged.dead)
 
 			s.postern.Daemon(lab.Serve).Stop()
+			restart()
 			stillQueued(logged.down)
 
 			s.postern.WritePolicy(routeTo("pigeon:"))
 			s.postern.Start(lab.Serve)
+			restart()
 			stillQueued(logged.unusable)
 
 			s.postern.WritePolicy(routeTo("lmtp:[" + s.mailboxes.IP + "]"))
 			s.postern.Daemon(lab.Serve).Reload(t)
+			restart()
 			s.mx.Drain(t)
 			s.expect(t, "patient", "ann@example.org", "", "")
 			if bounces := s.outside.Deliveries(); len(bounces) > 0 {
