@@ -9,7 +9,6 @@ import (
 	"github.com/postern/postern/internal/address"
 	"github.com/postern/postern/internal/door"
 	"github.com/postern/postern/internal/explain"
-	"github.com/postern/postern/internal/message"
 	"github.com/postern/postern/internal/resolver"
 	"github.com/postern/postern/internal/setup"
 )
@@ -116,7 +115,7 @@ func (c *explainCommand) play(env *environment, s *setup.Setup) error {
 			return err
 		}
 		defer func() { _ = in.Close() }()
-		if c.client.Message, err = message.Read(in); err != nil {
+		if c.client.Message, err = explain.ReadMessage(in); err != nil {
 			return fmt.Errorf("%s: %w", inputName(c.Message), err)
 		}
 		defer func() { _ = c.client.Message.Close() }()

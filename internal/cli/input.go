@@ -1,6 +1,7 @@
 package cli
 
 import (
+	"errors"
 	"fmt"
 	"io"
 	"os"
@@ -48,7 +49,7 @@ func (e *environment) inputs(paths []string) ([]string, error) {
 	case len(paths) > 0:
 		return paths, nil
 	case isTerminal(e.stdin):
-		return nil, fmt.Errorf("name a log file, or pipe one in, as in: journalctl -u 'postern*' | postern stats")
+		return nil, errors.New("name a file to read, or pipe one in, as from journalctl")
 	default:
 		return []string{standardInput}, nil
 	}

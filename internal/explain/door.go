@@ -2,7 +2,9 @@ package explain
 
 import (
 	"context"
+	"errors"
 	"fmt"
+	"io"
 	"slices"
 	"strings"
 
@@ -39,6 +41,17 @@ func ParseRecipient(text string) (address.Address, error) {
 		return a, fmt.Errorf("%q is not an address", text)
 	}
 	return a, nil
+}
+
+// ReadMessage reads the operator's .eml file. The caller closes the message.
+func ReadMessage(r io.Reader) (*message.Message, error) {
+	m, err := message.Read(r)
+	// With old Macintosh line ends, the whole file would pass for one header.
+	if err == nil && len(m.Header) == 1 && strings.Contains(strings.ReplaceAll(m.Header[0].Value, "\r\n", ""), "\r") {
+		_ = m.Close()
+		return nil, errors.New("its lines end in CR alone; save it with LF or CRLF")
+	}
+	return m, err
 }
 
 // CheckOf names the check that a fact comes from, or gives "".

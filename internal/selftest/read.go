@@ -86,7 +86,7 @@ func readFile(path string) (*message.Message, error) {
 		return nil, err
 	}
 	defer func() { _ = file.Close() }()
-	return message.Read(file)
+	return explain.ReadMessage(file)
 }
 
 func (t *test) readWorld() explain.World {

@@ -1,0 +1,58 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"os"
+	"testing"
+	"time"
+
+	"github.com/rogpeppe/go-internal/testscript"
+
+	"github.com/postern/postern/internal/dnstest"
+	"github.com/postern/postern/internal/proctest"
+	"github.com/postern/postern/internal/setup"
+	"github.com/postern/postern/internal/state"
+	"github.com/postern/postern/internal/testca"
+)
+
+func TestMain(m *testing.M) {
+	testscript.Main(m, map[string]func(){"postern": main})
+}
+
+func TestCommands(t *testing.T) {
+	dns := dnstest.Start(t, `example.net TXT "v=spf1 ip4:203.0.113.9 -all"`)
+	ca := testca.New(t)
+	ca.StartResponder()
+	good, revoked := ca.Issue("mx.example.org"), ca.Issue("old.example.org")
+	ca.SetAnswer(good, testca.Good)
+	ca.SetAnswer(revoked, testca.Revoked)
+	goodFile, _ := good.Write(t, t.TempDir(), "good")
+	revokedFile, _ := revoked.Write(t, t.TempDir(), "revoked")
+	variables := []string{
+		"POSTERN_CONFIG=postern.toml", "DNS=" + dns.Addr(), "CLOSED=" + proctest.FreeAddr(t),
+		"CA=" + ca.File(), "GOOD=" + goodFile, "REVOKED=" + revokedFile,
+	}
+	testscript.Run(t, testscript.Params{
+		Dir:                 "testdata",
+		RequireExplicitExec: true,
+		Setup: func(env *testscript.Env) error {
+			env.Vars = append(env.Vars, variables...)
+			return nil
+		},
+		Cmds: map[string]func(*testscript.TestScript, bool, []string){"expand": expand, "count": count},
+	})
+}
+
+// expand FILE fills the script's variables into a file.
+func expand(ts *testscript.TestScript, _ bool, args []string) {
+	ts.Check(os.WriteFile(ts.MkAbs(args[0]), []byte(os.Expand(ts.ReadFile(args[0]), ts.Getenv)), 0o600))
+}
+
+// count RULE VALUE counts one message against a limit of 2 an hour, as a daemon would.
+func count(ts *testscript.TestScript, _ bool, args []string) {
+	s, err := setup.Load(ts.MkAbs("postern.toml"), setup.Options{})
+	ts.Check(err)
+	_, err = s.Store.Take(context.Background(), time.Now(), state.Counter{Rule: args[0], Value: args[1]}, state.Limit{Max: 2, Per: time.Hour}, 1)
+	ts.Check(errors.Join(err, s.Close()))
+}
