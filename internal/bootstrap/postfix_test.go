@@ -1,0 +1,212 @@
+package bootstrap
+
+import (
+	"errors"
+	"fmt"
+	"math/rand/v2"
+	"net/netip"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+	"testing"
+)
+
+const stockMain = `myhostname = mx.example.org
+mydestination = example.org
+mynetworks = 127.0.0.0/8 [::ffff:127.0.0.0]/104 [::1]/128
+parent_domain_matches_subdomains = mynetworks,relay_domains
+smtpd_relay_restrictions = permit_mynetworks, permit_sasl_authenticated, defer_unauth_destination
+milter_default_action = tempfail
+milter_protocol = 6
+`
+
+// planFor takes main.cf's lines, and overrides as "SERVICE/inet/NAME = VALUE".
+func planFor(t *testing.T, lines string, o Options) (*Plan, error) {
+	t.Helper()
+	dir := t.TempDir()
+	for name, text := range map[string]string{
+		"domains": "\uFEFF# hosted\r\nA.example, b.example\r\n",
+		"loop":    dir + "/loop\n",
+		"cidr":    "10.1.0.0/16 OK\n10.2.0.0/16 REJECT\n",
+		"cidr-if": "if 10.0.0.0/8\n10.1.0.0/16 OK\nendif\n",
+	} {
+		if err := os.WriteFile(filepath.Join(dir, name), []byte(text), 0o644); err != nil {
+			t.Fatal(err)
+		}
+	}
+	written := parseSettings(strings.ReplaceAll(lines, "DIR", dir))
+	main, fields := parseSettings(stockMain), settings{"smtp/inet/command": "smtpd"}
+	for name, value := range written {
+		main[name] = strings.ReplaceAll(value, "$smtpd_milters", written[milterList])
+		if service, _, ok := strings.Cut(name, "/inet/"); ok {
+			fields[service+"/inet/command"] = "smtpd -o ..."
+		}
+	}
+	pf := newPostfix(main, written, fields, written)
+	pf.keys = func(table string) ([]string, error) {
+		if table != "hash:/virtual" {
+			return nil, errors.New("no such table")
+		}
+		return []string{"hosted.example", "ann@hosted.example", "@catchall.example", "root"}, nil
+	}
+	p := &Plan{mta: Postfix, logins: o.Logins}
+	if _, err := p.readOptions(o); err != nil {
+		t.Fatal(err)
+	}
+	if err := p.carryOver(pf, o); err != nil {
+		t.Fatal(err)
+	}
+	return p, p.obstructed(o)
+}
+
+func TestWhatIsCarriedOver(t *testing.T) {
+	const loopback = "[127.0.0.0/8 ::1/128]"
+	for _, c := range []struct{ lines, domains, networks string }{
+		{"", "", loopback},
+		{"virtual_mailbox_domains = !b.example DIR/domains EXAMPLE.org", "a.example", loopback},
+		{"virtual_alias_domains = proxy:hash:/virtual .sub.example", "hosted.example", loopback},
+		{"relay_domains = r.example .s.example", "r.example .r.example", loopback},
+		{"relay_domains = r.example .s.example\nparent_domain_matches_subdomains =", "r.example .s.example", loopback},
+		{"relay_domains = !r.example a.r.example b.example #c.example", "b.example .b.example", loopback},
+		{"mynetworks = !10.0.0.1 10.0.0.0/30 !10.0.0.2", "", "[10.0.0.0/32 10.0.0.2/31]"},
+		{"mynetworks = cidr:DIR/cidr localhost", "", "[10.1.0.0/16 10.2.0.0/16 127.0.0.1/32 ::1/128]"},
+		{"smtpd_relay_restrictions = reject_unauth_destination\nmynetworks = mysql:/unused", "", "[]"},
+		{"smtpd_recipient_restrictions = permit_sasl_authenticated reject_unauth_destination", "", "[]"},
+		{"smtpd_relay_restrictions =\nsmtpd_recipient_restrictions = permit_mynetworks reject_unauth_destination", "", loopback},
+		{"smtpd_recipient_restrictions = check_client_access hash:/c permit_mynetworks permit_sasl_authenticated reject_unauth_destination", "", loopback},
+	} {
+		p, err := planFor(t, c.lines, Options{})
+		var domains []string
+		for _, g := range p.domains[1:] {
+			domains = append(domains, g.Entries...)
+		}
+		if err != nil || strings.Join(domains, " ") != c.domains || fmt.Sprint(p.networks) != c.networks {
+			t.Errorf("%s\ngave %q and %v (%v), want %q and %s", c.lines, domains, p.networks, err, c.domains, c.networks)
+		}
+		if err := p.Write(t.Context(), filepath.Join(t.TempDir(), "postern.toml"), false); err != nil {
+			t.Errorf("%s\n%v", c.lines, err)
+		}
+	}
+}
+
+func TestLoginsRelayOnlyWherePostfixLetThem(t *testing.T) {
+	const closed = "smtpd_relay_restrictions = reject_unauth_destination\n"
+	for lines, want := range map[string]bool{
+		"":                                      false,
+		"smtpd_sasl_auth_enable = yes":          true,
+		closed + "smtpd_sasl_auth_enable = yes": false,
+		closed + "587/inet/smtpd_sasl_auth_enable = yes\n587/inet/smtpd_relay_restrictions = permit_sasl_authenticated,reject": true,
+	} {
+		if p, err := planFor(t, lines, Options{}); err != nil || p.logins != want {
+			t.Errorf("%s\ngave logins = %t (%v)", lines, p.logins, err)
+		}
+	}
+}
+
+func TestObstacles(t *testing.T) {
+	flags := map[remedy]Options{giveDomains: {Domains: []string{"a.example"}}, giveRelayers: {Networks: []string{"10.0.0.0/8"}}}
+	for _, c := range []struct {
+		lines, want string
+		remedy      remedy
+	}{
+		{"virtual_mailbox_domains = proxy:mysql:/domains.cf", "virtual_mailbox_domains has proxy:mysql:/domains.cf", giveDomains},
+		{"relay_domains = hash:/missing", "no such table", giveDomains},
+		{"relay_domains = DIR/missing", "no such file", giveDomains},
+		{"relay_domains = DIR/loop", "in a loop", giveDomains},
+		{"relay_domains = !a.r.example r.example", "subdomains of r.example but for a.r.example", giveDomains},
+		{"mynetworks = office.example", `"office.example" is not an IP address`, giveRelayers},
+		{"mynetworks = !printer.example 10.0.0.0/8", "printer.example", giveRelayers},
+		{"mynetworks = 10.0.0.1/8", "host bits", giveRelayers},
+		{"mynetworks = !10.0.0.1 0.0.0.0/0", "the whole Internet", giveRelayers},
+		{"mynetworks = cidr:DIR/cidr-if", "is a condition", giveRelayers},
+		{"smtpd_relay_restrictions = permit_tls_clientcerts reject_unauth_destination", "permit_tls_clientcerts", giveRelayers},
+		{"smtpd_relay_restrictions = check_client_access hash:/c reject_unauth_destination", "check_client_access hash:/c", giveRelayers},
+		{"smtpd_recipient_restrictions = check_sender_access hash:/s reject_unauth_destination", "check_sender_access", giveRelayers},
+		{"smtpd_relay_restrictions = permit reject_unauth_destination", "does not say who may relay", giveRelayers},
+		{"2525/inet/mynetworks = 10.0.0.0/8", "2525/inet in master.cf lets 10.0.0.0/8 relay", giveRelayers},
+		{"2525/inet/mynetworks =", "does not let 127.0.0.0/8 relay", giveRelayers},
+		{"smtpd_sasl_auth_enable = yes\nsmtpd_relay_restrictions = permit_mynetworks reject_unauth_destination", "takes logins", giveRelayers},
+		{"2525/inet/smtpd_recipient_restrictions =", "add to it: -o { smtpd_relay_restrictions = permit_mynetworks, ", changePostfix},
+		{"smtpd_end_of_data_restrictions = check_policy_service inet:127.0.0.1:10040", "move it to another port", changePostfix},
+	} {
+		_, err := planFor(t, c.lines, Options{})
+		if err == nil || !strings.Contains(err.Error(), c.want) || !strings.Contains(err.Error(), string(c.remedy)) {
+			t.Errorf("%s\ngave %v, want %q and its remedy", c.lines, err, c.want)
+		}
+		for r, o := range flags {
+			if _, err := planFor(t, c.lines, o); (err == nil) != (r == c.remedy) {
+				t.Errorf("%s\nwith %+v gave %v", c.lines, o, err)
+			}
+		}
+	}
+}
+
+func TestWiring(t *testing.T) {
+	const gate = "check_policy_service inet:127.0.0.1:10040, reject_unauth_destination"
+	for _, c := range []struct{ lines, want, note string }{
+		{"", "smtpd_relay_restrictions =\nsmtpd_recipient_restrictions = " + gate + "\nsmtpd_milters = " + milterSocket, ""},
+		{
+			"smtpd_recipient_restrictions = check_helo_access pcre:{{/a, b/ OK}} permit_mynetworks permit_sasl_authenticated reject_unauth_destination reject_rbl_client z.example",
+			"smtpd_relay_restrictions = " + gate + "\nsmtpd_recipient_restrictions = check_helo_access pcre:{{/a, b/ OK}}, permit_mynetworks, permit_sasl_authenticated, reject_rbl_client z.example", "",
+		},
+		{
+			"smtpd_relay_restrictions = reject_non_fqdn_sender permit_mynetworks reject_unknown_client_hostname reject_unauth_destination",
+			"smtpd_relay_restrictions = reject_non_fqdn_sender, " + gate + ", permit_mynetworks, reject_unknown_client_hostname", "reject_unknown_client_hostname now stands behind",
+		},
+		{
+			"smtpd_milters = inet:localhost:8891\nnon_smtpd_milters = $smtpd_milters\nmilter_default_action = accept",
+			"smtpd_milters = { " + milterSocket + ", default_action=tempfail }, inet:localhost:8891\nnon_smtpd_milters = inet:localhost:8891\nmilter_default_action =", "",
+		},
+		{"milter_end_of_data_macros = {mine} i", "milter_end_of_data_macros = i {mine}", ""},
+		{"milter_default_action = accept", "milter_default_action = tempfail", `changes from "accept"`},
+		{"587/inet/smtpd_milters = inet:localhost:8891", "", "587/inet in master.cf overrides the milters"},
+		{"587/inet/smtpd_recipient_restrictions = permit_sasl_authenticated,reject", "", "only the milter will judge"},
+	} {
+		p, err := planFor(t, c.lines, Options{})
+		if notes := strings.Join(p.Notes, "\n"); err != nil || !strings.Contains(notes, c.note) || c.note == "" && notes != "" {
+			t.Errorf("%s\ngave %v and the notes %q, want %q", c.lines, err, notes, c.note)
+		}
+		got := parseSettings(p.Wiring)
+		for name, want := range parseSettings(c.want) {
+			if got[name] != want {
+				t.Errorf("%s\ngave %s = %q, want %q", c.lines, name, got[name], want)
+			}
+		}
+	}
+}
+
+func TestSubtractKeepsJustTheOtherAddresses(t *testing.T) {
+	random := rand.New(rand.NewPCG(1, 2))
+	some := func() (networks []netip.Prefix) {
+		for range 3 {
+			networks = append(networks, netip.PrefixFrom(netip.AddrFrom4([4]byte{10, 0, 0, byte(random.IntN(256))}), 24+random.IntN(9)).Masked())
+		}
+		return networks
+	}
+	for range 300 {
+		networks, holes := some(), some()
+		left := subtract(networks, holes)
+		for n := range 256 {
+			holds := func(network netip.Prefix) bool { return network.Contains(netip.AddrFrom4([4]byte{10, 0, 0, byte(n)})) }
+			if want := slices.ContainsFunc(networks, holds) && !slices.ContainsFunc(holes, holds); slices.ContainsFunc(left, holds) != want {
+				t.Fatalf("%v less %v is not %v: see 10.0.0.%d", networks, holes, left, n)
+			}
+		}
+	}
+}
+
+// Whatever the operator's lists hold, nothing that could say OK comes before the gate.
+func FuzzArrange(f *testing.F) {
+	f.Add("permit_mynetworks, reject_unauth_destination", "check_client_access inline:{a=OK, b=OK} permit")
+	f.Add("reject_rbl_client z.example warn_if_reject check_sender_access hash:/s my_class reject", "{ sleep")
+	gate := []restriction{"GATE", "reject_unauth_destination"}
+	f.Fuzz(func(t *testing.T, relay, recipient string) {
+		l := arrange(parseSettings(relayList+"="+relay+"\n"+recipientList+"="+recipient), gate)
+		list := l.lists[l.gateList]
+		at := slices.Index(list, gate[0])
+		if g := grantOf(append(slices.Clone(list[:at]), "reject")); g.open || g.networks || g.logins || len(g.others) > 0 || list[at+1] != gate[1] {
+			t.Errorf("the gate can be passed by in %q", list)
+		}
+	})
+}
