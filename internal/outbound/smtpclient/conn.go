@@ -45,9 +45,14 @@ func Dial(ctx context.Context, addr netip.AddrPort, deadline time.Time) (*Conn, 
 	if err != nil {
 		return nil, err
 	}
+	return New(ctx, raw), nil
+}
+
+// New is Dial for a connection that is already open.
+func New(ctx context.Context, raw net.Conn) *Conn {
 	c := &Conn{raw: raw, unwatch: context.AfterFunc(ctx, func() { _ = raw.Close() })}
 	c.use(raw)
-	return c, nil
+	return c
 }
 
 func (c *Conn) use(stream net.Conn) {
