@@ -6,6 +6,8 @@ import "github.com/postern/postern/check"
 type postern struct {
 	common
 
+	Init    initCommand    `cmd:"" help:"Write a first policy, and print the lines that wire the MTA."`
+	Probe   probeCommand   `cmd:"" help:"Try your own MTA as a stranger would, to show that it is wired right."`
 	Serve   serveCommand   `cmd:"" help:"Run every configured daemon in one process."`
 	Check   checkCommand   `cmd:"" help:"Load the policy, warn, and run its tests."`
 	Explain explainCommand `cmd:"" help:"Show what the policy does with one message, and why."`
