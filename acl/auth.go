@@ -133,9 +133,9 @@ func (t *Transaction) gateOnSPF() ruling {
 	case mailauth.Pass:
 		return ruling{}
 	case mailauth.TempError:
-		return faultRuling(gateRule, temporaryDNS(bySPF, result.Outcome))
+		return faultRuling(door.RuleGate, temporaryDNS(bySPF, result.Outcome))
 	default:
-		return relayDenied("relay.require_spf is on, and SPF is " + string(result.Result))
+		return relayDenied(door.ReasonSPF + " is on, and SPF is " + string(result.Result))
 	}
 }
 

@@ -17,8 +17,6 @@ type gate struct {
 	senderDomains *table.Domains
 }
 
-const gateRule = "relay gate"
-
 func (c *compiler) compileGate() {
 	relay := c.config.Relay
 	c.gate = gate{
@@ -66,7 +64,7 @@ func (t *Transaction) passGate() ruling {
 	case t.envelope.Peer.Login != "", t.trusted:
 		return ruling{}
 	case relay.RequireAuth:
-		return refusal(gateRule, door.Reply{Code: 530, Status: "5.7.0", Text: "Authentication required"},
+		return refusal(door.RuleGate, door.Reply{Code: 530, Status: "5.7.0", Text: "Authentication required"},
 			"the peer has not logged in, and is not trusted by relay.networks")
 	case t.isProxy:
 		return relayDenied("the peer is a proxy")
@@ -80,7 +78,7 @@ func (t *Transaction) passGate() ruling {
 }
 
 func relayDenied(reason string) ruling {
-	return refusal(gateRule, door.Reply{Code: 550, Status: "5.7.1", Text: "Relay access denied"}, reason)
+	return refusal(door.RuleGate, door.Reply{Code: 550, Status: "5.7.1", Text: "Relay access denied"}, reason)
 }
 
 // DeniesRelay reports whether the gate refuses a peer's bounces to other domains.

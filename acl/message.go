@@ -72,17 +72,16 @@ func (t *Transaction) unfit() ruling {
 	}
 	if m := t.content.Message; m != nil && len(m.Header.All("Received")) > maxHops {
 		text := fmt.Sprintf("More than %d Received headers", maxHops)
-		return refusal("hop limit", door.Reply{Code: 451, Status: "4.4.6", Text: text}, "")
+		return refusal(door.RuleHops, door.Reply{Code: 451, Status: "4.4.6", Text: text}, "")
 	}
-	const rule = "max_size"
 	limit := int64(t.policy.config.Message.MaxSize)
 	switch {
 	case t.content.Size <= limit:
 		return ruling{}
 	case t.capped():
-		return cappedRuling(rule, "the message is larger than message.max_size")
+		return cappedRuling(door.RuleSize, "the message is larger than message.max_size")
 	default:
-		return refusal(rule, door.Reply{Code: 552, Status: "5.3.4", Text: fmt.Sprintf("Message larger than %d bytes", limit)}, "")
+		return refusal(door.RuleSize, door.Reply{Code: 552, Status: "5.3.4", Text: fmt.Sprintf("Message larger than %d bytes", limit)}, "")
 	}
 }
 
@@ -121,11 +120,11 @@ func (v verdicts) conclude() door.Outcome {
 	}
 	outcome := door.Outcome{Hold: v.holdAll()}
 	if err := v.edit(&outcome, v.edits()); err != nil {
-		return v.refuseAll(faultRuling("sign", ourFault(err)))
+		return v.refuseAll(faultRuling(door.RuleSign, ourFault(err)))
 	}
 	// Last, so that a notice is sent only for a message that is then accepted.
 	if err := v.sendNotice(); err != nil {
-		return v.refuseAll(faultRuling("notify", ourFault(err)))
+		return v.refuseAll(faultRuling(door.RuleNotify, ourFault(err)))
 	}
 	return outcome
 }
@@ -174,7 +173,7 @@ func (v verdicts) naming(w *walk) ruling {
 
 // lateDifference is cured by the retry, whose RCPTs see the new lists.
 func lateDifference() ruling {
-	return refusal("late difference", door.Reply{Code: 451, Status: "4.7.1", Text: "The policy changed during this message, try again"},
+	return refusal(door.RuleLate, door.Reply{Code: 451, Status: "4.7.1", Text: "The policy changed during this message, try again"},
 		"the recipients' verdicts differ in a way that was not foreseen at RCPT")
 }
 

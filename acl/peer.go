@@ -104,12 +104,12 @@ func (t *Transaction) admitPeer() ruling {
 		return ruling{}
 	}
 	if t.unidentified != nil {
-		return faultRuling(gateRule, ourFault(t.unidentified))
+		return faultRuling(door.RuleGate, ourFault(t.unidentified))
 	}
 	if !t.isProxy || t.policy.config.Proxy.OnMissing == config.ContinueUnknown {
 		return ruling{}
 	}
-	return faultRuling("proxy", &fault{
+	return faultRuling(door.RuleProxy, &fault{
 		cause: fmt.Sprintf("the MTA reports %s, which is in proxy.networks, as the client: the PROXY protocol is off at one end", t.envelope.Peer.IP),
 		reply: door.Reply{Code: 451, Status: "4.3.5", Text: "Server configuration problem: no PROXY header from the load balancer"},
 	})

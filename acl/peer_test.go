@@ -70,6 +70,7 @@ networks = "` + backup + `"
 	tell(t, policy(t, rules),
 		story{via("bob carl", listed), "junk junk [X-Spam-Flag: YES]"},
 		story{via("bob later", good), "accept 452!"},
+		story{via("later trap", good), "junk junk [X-Spam-Flag: YES]"},
 		story{mail{door: door.Postfix, client: backup, to: "later"}, "junk [X-Spam-Flag: YES]"},
 	)
 	tell(t, policy(t, rules+`cap = "none"`),

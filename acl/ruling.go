@@ -33,9 +33,6 @@ func (r ruling) String() string {
 	return text
 }
 
-// defaultRule is named by a verdict that no rule gave.
-const defaultRule = "default"
-
 func refusal(rule string, reply door.Reply, reason string) ruling {
 	r := ruling{action: door.Reject, rule: rule, reply: reply, reason: reason}
 	if reply.Temporary() {

@@ -59,16 +59,24 @@ func (w *walk) reachOf(r *rule) reach {
 	}
 }
 
+// effectOf is equal for rules that do the same to this mail.
+func (w *walk) effectOf(r *rule) string {
+	if w.reachOf(r) == junkAndShield {
+		return "capped"
+	}
+	return r.effectKey
+}
+
 // foresee plans a rule that is known to apply.
 func (w *walk) foresee(r *rule) {
 	if w.stage == door.AtRcpt && r.Action != config.Accept {
-		w.plan.add(w.reachOf(r), r.effectKey)
+		w.plan.add(w.reachOf(r), w.effectOf(r))
 	}
 }
 
 // expect plans a rule that the message will decide.
 func (w *walk) expect(r *rule) {
-	key := r.effectKey + " if " + r.testKey
+	key := w.effectOf(r) + " if " + r.testKey
 	for _, f := range r.recipientFacts {
 		if f.check != "" {
 			key += "\x00" + w.address.String()
@@ -136,7 +144,7 @@ func (t *Transaction) splitIfNeeded(w *walk) {
 	}
 	w.ruling = ruling{
 		action: door.Split,
-		rule:   "split",
+		rule:   door.RuleSplit,
 		// RFC 5321 4.5.3.1.10: clients send such a recipient again, in a new transaction.
 		reply:  door.Reply{Code: 452, Status: "4.5.3", Text: "This recipient has another policy, send it in a new transaction"},
 		reason: "the message could get another verdict for this recipient than for the first",

@@ -20,8 +20,8 @@ type Transaction struct {
 	unidentified error  // why the standing cannot be relied on
 	listVersion  uint64 // of the lists at MAIL
 
-	recipients []*recipient // those accepted, in order
-	accepted   map[address.Address]*recipient
+	recipients []*recipient                   // those accepted, in order
+	index      map[address.Address]*recipient // of all but the first, which most often is alone
 	content    door.Content
 	outcome    *door.Outcome // once the message has been judged
 
@@ -63,7 +63,7 @@ func (p *Policy) Begin(envelope *door.Envelope) *Transaction {
 
 // Recipient answers a RCPT. Asking again about an accepted one changes nothing.
 func (t *Transaction) Recipient(ctx context.Context, a address.Address) door.Verdict {
-	if known, ok := t.accepted[a]; ok {
+	if known := t.accepted(a); known != nil {
 		return known.verdict
 	}
 	defer t.timed(door.AtRcpt)()
@@ -72,6 +72,7 @@ func (t *Transaction) Recipient(ctx context.Context, a address.Address) door.Ver
 
 	rcpt := &recipient{address: a, external: !t.policy.gate.isLocal(a)}
 	w := t.newWalk(door.AtRcpt, rcpt)
+	defer w.release()
 	if w.ruling = t.admit(rcpt); w.action == "" {
 		w.run()
 		t.splitIfNeeded(w)
@@ -84,9 +85,18 @@ func (t *Transaction) Recipient(ctx context.Context, a address.Address) door.Ver
 		t.giveBack(rcpt)
 		return rcpt.verdict
 	}
+	if len(t.recipients) > 0 {
+		remember(&t.index, a, rcpt)
+	}
 	t.recipients = append(t.recipients, rcpt)
-	remember(&t.accepted, a, rcpt)
 	return rcpt.verdict
+}
+
+func (t *Transaction) accepted(a address.Address) *recipient {
+	if len(t.recipients) > 0 && t.recipients[0].address == a {
+		return t.recipients[0]
+	}
+	return t.index[a]
 }
 
 // admit is all that comes before the rules.
@@ -99,14 +109,14 @@ func (t *Transaction) admit(rcpt *recipient) ruling {
 
 // Withdraw forgets an accepted recipient that the MTA went on to refuse.
 func (t *Transaction) Withdraw(ctx context.Context, a address.Address) {
-	rcpt, ok := t.accepted[a]
-	if !ok || t.outcome != nil {
+	rcpt := t.accepted(a)
+	if rcpt == nil || t.outcome != nil {
 		return
 	}
 	t.deadline.start(ctx, rcptTime)
 	defer t.deadline.stop()
 	t.giveBack(rcpt)
-	delete(t.accepted, a)
+	delete(t.index, a)
 	t.recipients = slices.DeleteFunc(t.recipients, func(r *recipient) bool { return r == rcpt })
 }
 

@@ -1,6 +1,8 @@
 package acl
 
 import (
+	"sync"
+
 	"github.com/postern/postern/internal/address"
 	"github.com/postern/postern/internal/config"
 	"github.com/postern/postern/internal/door"
@@ -55,12 +57,22 @@ type remarks struct {
 	decision logline.Decision
 }
 
+// spareWalks are reused, since a walk is the largest thing that a RCPT would allocate.
+var spareWalks = sync.Pool{New: func() any { return new(walk) }}
+
+func (w *walk) release() {
+	*w = walk{}
+	spareWalks.Put(w)
+}
+
 func (t *Transaction) newWalk(stage door.Stage, rcpt *recipient) *walk {
-	return &walk{
+	w := spareWalks.Get().(*walk)
+	*w = walk{
 		Transaction: t, stage: stage, rcpt: rcpt, address: rcpt.address, external: rcpt.external,
 		// An external relay has accepted the mail already, so only the gate refuses at RCPT.
 		waiting: stage == door.AtRcpt && t.relay != nil,
 	}
+	return w
 }
 
 // run walks the top-level rules, the source block's and the destination
@@ -83,7 +95,7 @@ func (w *walk) walkDestinations(source block) {
 func (w *walk) matchBlock(among blocks, a address.Address) block {
 	b, err := among.match(a)
 	if err != nil && !w.ended {
-		w.end(faultRuling("blocks", ourFault(err)))
+		w.end(faultRuling(door.RuleBlocks, ourFault(err)))
 	}
 	return b
 }
@@ -273,7 +285,7 @@ func (w *walk) verdict() door.Verdict {
 		w.ruling = ruling{reason: "some rules wait for the message"}
 	}
 	if w.action == "" {
-		w.action, w.rule = door.Accept, defaultRule
+		w.action, w.rule = door.Accept, door.RuleDefault
 	}
 	v := door.Verdict{Recipient: w.rcpt.address, Action: w.action, Rule: w.rule, Reply: w.reply, Reason: w.fullReason()}
 	if !w.reply.Refuses() && !v.Dropped() {

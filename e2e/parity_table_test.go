@@ -152,6 +152,8 @@ var parityTable = []struct {
 			except: []difference{differs(rowHeaders, "250, 250 -> bob@, filed@", viaPolicyd)}},
 
 		// External relays.
+		{name: "relayed mail is junked together", client: gatewayIP, to: "reject@ defer@", headers: relayedFrom(strangerIP), want: "250, 250 -> defer+junk@, reject+junk@",
+			except: []difference{differs(rowJunk, "250, 250 -> defer@ [x-spam-flag: yes], reject@ [x-spam-flag: yes]", viaPolicyd)}},
 		{name: "relayed from a good client", client: gatewayIP, to: "bob@", headers: relayedFrom(strangerIP), want: "250 -> bob@"},
 		{name: "relayed from a blocked client", client: gatewayIP, to: "bob@ postmaster@", headers: relayedFrom(blockedIP), want: "250, 250 -> bob+junk@, postmaster@",
 			except: []difference{differs(rowRelay, "250, 250 -> bob@, postmaster@", viaPolicyd)}},
