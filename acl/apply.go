@@ -18,6 +18,9 @@ func (w *walk) apply(r *rule) string {
 		w.leftToMilter = append(w.leftToMilter, r)
 		return "left to the milter"
 	}
+	if r.Action == config.AddToList && w.unsure != nil {
+		return "passed over: an accept above might have applied"
+	}
 	detail := ""
 	if r.changesState() && (r.throttles() || !r.shadow) {
 		s := w.settle(r)
@@ -70,7 +73,7 @@ func (w *walk) decide(r *rule, detail string) string {
 	}
 	w.end(w.rulingOf(r, detail))
 	w.matched = append(w.matched, r.Name) // in case another verdict takes its place
-	return w.ruling.String()
+	return w.String()
 }
 
 // rulingOf is what a rule that ends the walk comes to.
@@ -93,7 +96,11 @@ func (w *walk) modify(r *rule) string {
 			w.junkRule = r.Name
 		}
 	case config.AddHeader:
-		w.addHeader(message.NewField(r.headerName, r.headerText.Render(w)))
+		text := r.headerText.Render(w)
+		if w.current.failed() {
+			return w.onFault(r)
+		}
+		w.addHeader(message.NewField(r.headerName, text))
 	case config.RemoveHeader:
 		w.removeHeaders = append(w.removeHeaders, r.headerName)
 	case config.ReplaceRecipient, config.ReplaceSender:

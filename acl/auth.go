@@ -69,7 +69,7 @@ func (t *Transaction) spfGuess() spf.Result {
 // hasBody is false for a door that sees none, and for a message too large to keep.
 func (t *Transaction) hasBody() bool {
 	m := t.content.Message
-	return m != nil && m.Body != nil && t.content.Size <= int64(t.policy.config.Message.MaxSize)
+	return m != nil && m.Body != nil && (t.role.local() || t.content.Size <= int64(t.policy.config.Message.MaxSize))
 }
 
 func (t *Transaction) dkim() dkim.Signatures {

@@ -133,6 +133,7 @@ rule = [{ action = "remove_header", header = "Subject" }, { action = "header", h
 	}{
 		{mail{login: "ann", header: "Subject: old\nFrom: ann@example.org"}, 2},
 		{mail{door: door.LocalMilter, header: "Subject: old\nFrom: root@host.example.org"}, 2},
+		{mail{door: door.LocalMilter, header: "Subject: old\nFrom: ann@example.org", content: func(c *door.Content) { c.Size = 1 << 40 }}, 2},
 		{mail{login: "ann", header: "Subject: old\nFrom: ann@example.net"}, 0},
 		{mail{header: "Subject: old\nFrom: ann@example.org"}, 0},
 	} {

@@ -65,6 +65,7 @@ check.a.type = "scanner"
 check.b = { type = "scanner", on_error = "ignore" }
 rule = [
   { recipient = "a@", when = "check.a.hit", action = "reject" },
+  { recipient = "c@", action = "header", header = "X-Score: {check.a.score}" },
   { recipient = "b@", when = "check.b.hit", action = "reject" },
 ]`, func(context.Context, *check.Mail) (check.Result, error) {
 		return check.Result{}, errors.New("10.9.9.9 is down")
@@ -72,7 +73,8 @@ rule = [
 	r := mail{to: "a"}.send(p)
 	equal(t, "the reply", r.Reply, door.TryLater())
 	equal(t, "the log", r.Verdicts[0].Reason, "check a: 10.9.9.9 is down")
-	tell(t, p, story{mail{to: "b"}, "accept"}, story{via("a"), "451"})
+	tell(t, p, story{mail{to: "b"}, "accept"}, story{via("a"), "451"},
+		story{mail{to: "c"}, "451"}, story{mail{door: door.Exim, to: "c"}, "accept"})
 }
 
 func TestChecksThatAreSureToBeNeededRunSideBySide(t *testing.T) {

@@ -27,6 +27,8 @@ type doubt struct {
 	possible, supposed int
 }
 
+func (e *evaluation) failed() bool { return e.fault != nil || e.unscanned }
+
 func (w *walk) fail(f *fault) {
 	if w.current.fault == nil {
 		w.current.fault = f
@@ -55,7 +57,8 @@ func (w *walk) holds(r *rule) bool {
 func (w *walk) evaluate(r *rule) bool {
 	holds, err := r.when.Holds(w)
 	if err != nil {
-		w.failOn(fmt.Errorf("its condition failed: %w", err))
+		// As in int(header("X")): it will fail on this message at every try.
+		w.fail(&fault{cause: "its condition failed: " + err.Error(), reply: door.TryLater(), theirs: true})
 	}
 	return holds
 }

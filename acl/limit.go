@@ -125,7 +125,7 @@ type take struct {
 func (w *walk) count(r *rule, peek bool) settlement {
 	l := r.limit
 	value, ok := l.value(w)
-	if !ok || w.current.fault != nil || w.current.unscanned {
+	if !ok || w.current.failed() {
 		return settlement{detail: "does not apply: a fact that it counts by is empty"}
 	}
 	key := takeKey{counter: state.Counter{Rule: r.Name, Value: value}}

@@ -1,6 +1,7 @@
 package acl_test
 
 import (
+	"fmt"
 	"testing"
 	"time"
 
@@ -50,6 +51,24 @@ func TestLimits(t *testing.T) {
 			{spamTo("a"), "accept"}, {mail{}, "accept"}, {spamTo("a"), "accept"}, {mail{}, "450"}}},
 	} {
 		t.Run(name, func(t *testing.T) { tell(t, policy(t, "rule = ["+c.rules+"]"), c.stories...) })
+	}
+}
+
+func TestWaitingLimitTakesNoMoreRecipientsThanCouldEverPass(t *testing.T) {
+	rules := junkTo + `message.mixed = "divert"
+rule = [{ ` + whenSpam + `, action = "accept" }, ` + limit(`by = [], max = 2, unit = "recipients"`) + "]"
+	for _, login := range []string{"", "ann"} {
+		tell(t, policy(t, rules), story{mail{login: login, to: "a b c"}, "accept accept 452!"})
+	}
+}
+
+func TestNothingBelowAnAcceptBySizeHappensAtData(t *testing.T) {
+	p := policy(t, `rule = [{ when = "message.size < 100", action = "accept" }, { action = "junk" }, `+limit(`by = [], max = 1`)+"]")
+	for i, c := range []struct{ size, code int }{{10, 0}, {10, 0}, {200, 0}, {200, 450}} {
+		tx := p.Begin(mail{door: door.Postfix}.envelope())
+		tx.Recipient(t.Context(), recipient("bob"))
+		equal(t, "headers at DATA", len(tx.Message(t.Context(), door.Content{BeforeData: true}).Add), 0)
+		equal(t, fmt.Sprint("message ", i), tx.Message(t.Context(), door.Content{Size: int64(c.size)}).Reply.Code, c.code)
 	}
 }
 
@@ -122,13 +141,15 @@ func TestSpamTrapFillsARedisList(t *testing.T) {
 redis.url = "`+redis.URL()+`"
 rule = [
   { client = "redis:trapped", action = "reject" },
+  { sender = "slow.example", when = 'spf.result == "pass"', action = "accept" },
   { recipient = "trap@", action = "list_add", list_add = { list = "redis:trapped", value = "client.ip" } },
   { recipient = "trap@", action = "reject" },
   { recipient = "carl@", when = 'lookup("redis:plans", recipient.address) == "closed"', action = "reject" },
 ]
-[milterd]`)
+[milterd]`, "slow.example TIMEOUT")
 	tell(t, s.Policy,
-		story{mail{door: door.Postfix, to: "trap"}, "accept"}, // or the milter would never add the client
+		story{mail{client: "192.0.2.1", from: "a@slow.example", to: "trap"}, "451!"}, // and is not listed
+		story{mail{door: door.Postfix, to: "trap"}, "accept"},                        // or the milter would never add the client
 		story{mail{to: "bob trap carl carl+x"}, "accept 550! 550! accept"},
 	)
 	proctest.WaitFor(t, "the list to be loaded again", func() bool {

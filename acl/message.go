@@ -150,7 +150,7 @@ func (v verdicts) settleRefusals() ruling {
 		}
 		return ruling{}
 	case v.policy.config.Message.Mixed == config.Divert &&
-		!slices.ContainsFunc(rejected, func(w *walk) bool { return !v.canJunk(w.rcpt.address) }):
+		!slices.ContainsFunc(rejected, func(w *walk) bool { return !w.junkGoesToFolder() }):
 		for _, w := range rejected {
 			w.ruling = ruling{action: door.Divert, rule: w.rule, reason: "instead of " + w.reply.String()}
 			w.sendToJunk()

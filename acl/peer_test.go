@@ -79,6 +79,13 @@ networks = "` + backup + `"
 	)
 }
 
+func TestWhatNoRetryCuresIsJunkedUnderTheCap(t *testing.T) {
+	p := policy(t, junkTo+`
+external_relay = [{ name = "mx2", networks = "`+backup+`" }]
+rule = [{ when = 'int(header("X-Score")) > 5', action = "reject" }]`)
+	tell(t, p, story{mail{}, "451"}, story{via("bob"), "junk>bob+Junk"})
+}
+
 func TestMessagesPastOurLimits(t *testing.T) {
 	p := policy(t, junkTo+`
 message.max_size = "20KB"

@@ -39,7 +39,7 @@ func TestNoRuleOpensTheGate(t *testing.T) {
 		for _, m.door = range everyDoor {
 			for _, v := range m.send(p).atRcpt {
 				outside := strings.Contains(v.Recipient.String(), "other.example")
-				if outside && !entitled && !v.Reply.Refuses() || v.MayRelay && !(outside && entitled) {
+				if outside && !entitled && !v.Reply.Refuses() || v.MayRelay && (!outside || !entitled) {
 					t.Errorf("door %d: %+v", m.door, v)
 				}
 			}

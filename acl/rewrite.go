@@ -111,6 +111,8 @@ func (c *compiler) compileTargets(r *rule, list tomlfile.List) []*addressTemplat
 	return templates
 }
 
+var errInvalidResult = errors.New("not a valid address")
+
 // apply gives the addresses that replace old, and none if its table lacks old.
 func (rw *rewrite) apply(old address.Address, local bool, delimiters string) ([]address.Address, error) {
 	templates := rw.templates
@@ -134,7 +136,7 @@ func (rw *rewrite) apply(old address.Address, local bool, delimiters string) ([]
 	targets := make([]address.Address, len(templates))
 	for i, t := range templates {
 		if targets[i] = t.expand(old, delimiters); !targets[i].Valid() {
-			return nil, fmt.Errorf("rewriting %q gives %q, which is not a valid address", old, targets[i])
+			return nil, fmt.Errorf("rewriting %q gives %q: %w", old, targets[i], errInvalidResult)
 		}
 	}
 	return targets, nil
@@ -158,7 +160,11 @@ func (rw *rewrite) targets(w *walk, r *rule) []address.Address {
 		targets, err = nil, errors.New("the table gives more than one sender")
 	}
 	if err != nil {
-		w.fail(&fault{cause: err.Error(), reply: door.Reply{Code: 451, Status: "4.3.5", Text: "An address cannot be rewritten, try again later"}})
+		w.fail(&fault{
+			cause:  err.Error(),
+			reply:  door.Reply{Code: 451, Status: "4.3.5", Text: "An address cannot be rewritten, try again later"},
+			theirs: errors.Is(err, errInvalidResult),
+		})
 	}
 	return targets
 }

@@ -50,6 +50,22 @@ func TestReroute(t *testing.T) {
 	equal(t, "a loop", mail{to: "grow"}.send(p).atRcpt[0].Reply.String(), "451 4.4.6 Routing loop in the recipient's aliases")
 }
 
+func TestUndecidedAcceptHoldsAcrossAReroute(t *testing.T) {
+	p := policy(t, `
+rule = [{ when = 'spf.result == "pass"', action = "accept" }, { action = "replace_recipient", with = "trap@example.org", reroute = true }]
+destination = [{ match = "trap@", rule = [{ action = "discard" }] }]`, zone...)
+	tell(t, p, story{mail{from: "a@broken.example"}, "451!"}, story{mail{client: "192.0.2.1"}, "discard"})
+}
+
+func TestDivertNeverForwardsARefusedCopy(t *testing.T) {
+	p := policy(t, junkTo+`message.mixed = "divert"
+rule = [
+  { recipient = ["away@", "alias@"], `+whenSpam+`, action = "reject" },
+  { action = "replace_recipient", with = { "away@" = "`+outside+`", "alias@" = "ann@example.org" } },
+]`)
+	tell(t, p, story{spamTo("bob away alias"), "accept 452! divert>ann+Junk"}, story{spamTo("away"), "550"})
+}
+
 func TestReplaceSenderAndRemoveHeader(t *testing.T) {
 	p := policy(t, `rule = [
   { action = "replace_sender", with = "{local}@example.org" },

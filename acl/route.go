@@ -1,6 +1,7 @@
 package acl
 
 import (
+	"cmp"
 	"fmt"
 	"slices"
 	"strings"
@@ -75,6 +76,7 @@ func (w *walk) follow(target address.Address, source block, path []address.Addre
 	next := w.newWalk(w.stage, w.rcpt)
 	next.address, next.external = target, !w.policy.gate.isLocal(target)
 	next.waiting, next.shadowWaiting, next.planOnly = w.waiting, w.shadowWaiting, w.planOnly
+	next.unsure = w.unsure
 	next.walkDestinations(source)
 	next.resolve(source, path)
 
@@ -86,6 +88,7 @@ func (w *walk) follow(target address.Address, source block, path []address.Addre
 	// Plans for several addresses do not add up to one that can be compared.
 	w.alone = w.alone || next.signature() != ""
 	w.rewriteAhead = w.rewriteAhead || next.rewriteAhead
+	w.room = cmp.Or(w.room, next.room)
 	return next
 }
 
@@ -114,13 +117,11 @@ func (t *Transaction) junkAddress(a address.Address) (address.Address, bool) {
 	return junk, junk.Valid()
 }
 
-func (t *Transaction) canJunk(a address.Address) bool {
-	_, ok := t.junkAddress(a)
-	return ok
-}
-
 func (w *walk) junkGoesToFolder() bool {
-	return !slices.ContainsFunc(w.targets(), func(a address.Address) bool { return !w.canJunk(a) })
+	return !slices.ContainsFunc(w.targets(), func(a address.Address) bool {
+		_, ok := w.junkAddress(a)
+		return !ok
+	})
 }
 
 // sendToJunk redirects what junk_to can take, and flags the message for the rest.

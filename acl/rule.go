@@ -63,6 +63,16 @@ func (r *rule) endsWalk() bool {
 	return slices.Contains([]config.Action{config.Accept, config.Reject, config.Defer, config.Hold, config.Discard}, r.Action)
 }
 
+// concernsFront reports whether policyd tries r when a milter follows. The milter
+// never hears of a recipient that policyd refuses, so that includes the rules
+// that only log, where they are cheap.
+func (r *rule) concernsFront() bool {
+	if r.shadow || r.Action == config.Log {
+		return !r.changesState() && !r.needs.any(needCheck|needConnections)
+	}
+	return r.endsWalk() || r.changesState()
+}
+
 // onlyAnnotates reports whether r leaves the mail's fate alone.
 func (r *rule) onlyAnnotates() bool {
 	return r.Action == config.AddHeader || r.Action == config.RemoveHeader || r.Action == config.Log

@@ -18,6 +18,9 @@ type plan struct {
 	alone bool
 	// rewriteAhead is set when the message may yet change where the copy goes.
 	rewriteAhead bool
+	// room, if not 0, is the most recipients that a waiting limit could ever let
+	// through. A message with more would be deferred at every try.
+	room int64
 }
 
 type planItem struct {
@@ -70,7 +73,7 @@ func (w *walk) effectOf(r *rule) string {
 // foresee plans a rule that is known to apply.
 func (w *walk) foresee(r *rule) {
 	if w.stage == door.AtRcpt && r.Action != config.Accept {
-		w.plan.add(w.reachOf(r), w.effectOf(r))
+		w.addItem(w.reachOf(r), w.effectOf(r))
 	}
 }
 
@@ -87,11 +90,14 @@ func (w *walk) expect(r *rule) {
 	if r.limit != nil && r.limit.perRecipient {
 		key += "\x00" + w.address.String()
 	}
+	if l := r.limit; l != nil && l.unit == config.Recipients && w.reachOf(r) == wholeMessage && (w.room == 0 || l.Max < w.room) {
+		w.room = l.Max
+	}
 	if r.Action == config.ReplaceRecipient {
 		w.rewriteAhead = true
 		w.alone = w.alone || r.Reroute
 	}
-	w.plan.add(w.reachOf(r), key)
+	w.addItem(w.reachOf(r), key)
 }
 
 // expectShield plans an accept that a fault has left undecided.
@@ -101,7 +107,7 @@ func (w *walk) expectShield(r *rule) {
 	}
 }
 
-func (p *plan) add(reach reach, key string) {
+func (p *plan) addItem(reach reach, key string) {
 	if item := (planItem{reach, key}); reach != oneRecipient && !slices.Contains(p.items, item) {
 		p.items = append(p.items, item)
 	}
@@ -135,11 +141,14 @@ func (w *walk) signature() string {
 
 // splitIfNeeded defers an accepted recipient that cannot share the first one's reply.
 func (t *Transaction) splitIfNeeded(w *walk) {
-	if w.reply.Refuses() || t.trusted || t.role.front() {
+	if w.reply.Refuses() || t.role.front() {
 		return
 	}
-	w.rcpt.class = t.classOf(w)
-	if len(t.recipients) == 0 || t.recipients[0].class == w.rcpt.class {
+	if !t.trusted {
+		w.rcpt.class = t.classOf(w)
+	}
+	full := w.room > 0 && int64(len(t.recipients)) >= w.room
+	if len(t.recipients) == 0 || !full && t.recipients[0].class == w.rcpt.class {
 		return
 	}
 	w.ruling = ruling{
@@ -153,7 +162,7 @@ func (t *Transaction) splitIfNeeded(w *walk) {
 }
 
 func (t *Transaction) classOf(w *walk) string {
-	if t.policy.config.Message.Mixed == config.Divert && t.canJunk(w.rcpt.address) {
+	if t.policy.config.Message.Mixed == config.Divert && w.junkGoesToFolder() && !w.rewriteAhead {
 		return ""
 	}
 	if w.action == door.Discard && t.role.editsRecipients() {

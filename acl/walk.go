@@ -115,10 +115,11 @@ func (w *walk) walkRules(rules []*rule) {
 // mayBeJunked reports whether a walk that has ended may still send its copy to
 // junk_to. The aliases below must then be resolved, or the copy would bounce.
 func (w *walk) mayBeJunked() bool {
+	diverts := w.policy.config.Message.Mixed == config.Divert
 	if w.stage == door.AtRcpt {
-		return w.capped() && w.action != door.Accept && w.action != door.Hold
+		return w.action == "" && (w.capped() || diverts) // a refusal waits for the message
 	}
-	return w.action == door.Junk || w.action == door.Reject && w.policy.config.Message.Mixed == config.Divert
+	return w.action == door.Junk || w.action == door.Reject && diverts
 }
 
 // step tries one rule, and says what came of it for the trace.
@@ -134,6 +135,11 @@ func (w *walk) step(r *rule, below []*rule) string {
 		if w.role.front() && r.needs.any(needCheck|needConnections) {
 			return w.leaveToMilter()
 		}
+		if w.content.BeforeData && r.needs.any(needSize) {
+			// Nothing below such an accept may happen yet.
+			w.ended = w.ended || r.Action == config.Accept && !r.shadow
+			return "passed over: the size is not known yet"
+		}
 		if w.tooEarlyFor(r) {
 			return w.await(r)
 		}
@@ -144,9 +150,7 @@ func (w *walk) step(r *rule, below []*rule) string {
 		}
 	}
 	switch {
-	case w.current.unscanned:
-		return "passed over: no scanner's result for this message"
-	case w.current.fault != nil:
+	case w.current.failed():
 		return w.onFault(r)
 	case !selected:
 		return doesNotApply
@@ -162,7 +166,7 @@ func (w *walk) passesOver(r *rule) string {
 	switch {
 	case r.needs.any(w.role.lacks), w.relay != nil && w.role.lacks.any(needHeader) && r.needs.any(needClient):
 		return "passed over: this door cannot carry it out"
-	case w.role.front() && (r.shadow || !r.endsWalk() && !r.changesState()):
+	case w.role.front() && !r.concernsFront():
 		return "left to the milter"
 	case w.role.local() && (r.refuses() || r.changesState() || r.needs.any(needDelegated)):
 		return "passed over for local mail"
@@ -170,8 +174,6 @@ func (w *walk) passesOver(r *rule) string {
 		return "passed over for mail from an external relay"
 	case r.Action == config.Greylist && (w.trusted || !w.client.IP.IsValid()):
 		return "passed over for a trusted or unknown client"
-	case w.content.BeforeData && r.needs.any(needSize):
-		return "passed over: the size is not known yet"
 	case r.shadow && w.shadowEnded:
 		return "not reached, were the shadow rules in force"
 	case r.Action == config.ReplaceRecipient && w.rewrite != nil, r.Action == config.ReplaceSender && w.newSender != nil:
@@ -244,6 +246,8 @@ func (w *walk) leaveToMilter() string {
 func (w *walk) onFault(r *rule) string {
 	f := w.current.fault
 	switch {
+	case w.current.unscanned:
+		return "passed over: no scanner's result for this message"
 	case r.shadow || r.OnError == config.IgnoreErrors || w.planOnly && !w.waiting:
 		w.note(r.Name + " was passed over: " + f.cause)
 		return "passed over: " + f.cause
@@ -283,6 +287,9 @@ func (w *walk) end(r ruling) {
 func (w *walk) verdict() door.Verdict {
 	if w.stage == door.AtRcpt && w.rcpt.awaits && !w.reply.Refuses() {
 		w.ruling = ruling{reason: "some rules wait for the message"}
+	}
+	if w.role.front() && !w.reply.Refuses() {
+		w.matched, w.shadow = nil, nil // the milter will log them
 	}
 	if w.action == "" {
 		w.action, w.rule = door.Accept, door.RuleDefault

@@ -155,6 +155,10 @@ rule = [
 		}
 		equal(t, to, got, want)
 	}
+
+	// The milter logs these, but it never hears of whom policyd refuses.
+	lines := logged(t, rules+"\n[milterd]", mail{door: door.Postfix, to: "bob gone"})
+	equal(t, "policyd's remarks", fmt.Sprint(lines[0].Matched, len(lines[0].Shadow), lines[1].Matched, len(lines[1].Shadow)), "[] 0 [noted] 2")
 }
 
 func TestEveryVerdictIsLoggedWithItsRule(t *testing.T) {

@@ -45,11 +45,11 @@ func writePolicy(t *testing.T, dir, text string) string {
 	return path
 }
 
-// start runs every daemon of a policy until the test ends.
-func start(t *testing.T, dir, policy string) (waitLog func(string)) {
+// start runs a daemon until the test ends.
+func start(t *testing.T, name Name, dir, policy string) (waitLog func(string)) {
 	t.Helper()
 	log := &syncBuffer{}
-	options := Options{Name: All, Config: writePolicy(t, dir, policy), Log: log}
+	options := Options{Name: name, Config: writePolicy(t, dir, policy), Log: log}
 	var running sync.WaitGroup
 	running.Go(func() {
 		if err := Run(t.Context(), options); err != nil {
@@ -80,12 +80,13 @@ func TestChangedPolicyIsPickedUpUnlessItIsUnfit(t *testing.T) {
 		"good":       {local + policydOnly, `"msg":"reloaded"`, "action=DUNNO"},
 		"empty":      {"", "the old policy stays", denied},
 		"open":       {local + policydOnly + "relay = { enabled = true, networks = '::/0' }", "open relay", denied},
-		"a new door": {local + policydOnly + "milterd.listen = 'unix:m.sock'", "a listener was added or removed", denied},
+		"a new door": {local + policydOnly + "policyd.socketmap = 'unix:m.sock'", "a listener was added or removed", denied},
+		"a new part": {local + policydOnly + "[milterd]", "changes policyd's part", denied},
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
 			dir := t.TempDir()
-			waitLog := start(t, dir, policydOnly)
+			waitLog := start(t, Policyd, dir, policydOnly)
 			writePolicy(t, dir, c.policy)
 			waitLog(c.logs)
 			if got := ask(t, dir); got != c.answer {
@@ -123,7 +124,7 @@ func TestSystemdIsToldWhenTheDoorsAreOpen(t *testing.T) {
 	}
 	defer func() { _ = systemd.Close() }()
 	t.Setenv("NOTIFY_SOCKET", systemd.LocalAddr().String())
-	start(t, dir, policydOnly)
+	start(t, All, dir, policydOnly)
 
 	state := make([]byte, 64)
 	if n, _, err := systemd.ReadFrom(state); err != nil || string(state[:n]) != "READY=1" {

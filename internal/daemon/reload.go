@@ -60,9 +60,6 @@ func (d *daemon) reload() {
 		}
 	}
 	d.install(s)
-	if s.Policy.MilterWired() != old.Policy.MilterWired() {
-		d.logParts(s)
-	}
 	d.log.Info("reloaded", "config", d.Config)
 }
 
@@ -71,6 +68,9 @@ func (d *daemon) reload() {
 func (d *daemon) checkDoors(s *setup.Setup) error {
 	if !slices.EqualFunc(d.wanted(s), d.doors, func(way doorway, door *openDoor) bool { return way.key == door.key }) {
 		return errors.New(d.Config + ": a listener was added or removed, which takes a restart")
+	}
+	if d.runs(Policyd, s) && s.Policy.MilterWired() != d.policy().MilterWired() {
+		return errors.New(d.Config + ": [milterd] was added or removed, which changes policyd's part and so takes a restart")
 	}
 	return nil
 }

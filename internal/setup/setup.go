@@ -109,7 +109,7 @@ func build(c *config.Config, path string, o Options, problems *tomlfile.Problems
 	s.Warnings = warnings.List()
 
 	if err := problems.Err(); err != nil {
-		s.CloseBut(o.Previous)
+		_ = s.CloseBut(o.Previous)
 		return nil, err
 	}
 	return s, nil
