@@ -1,6 +1,9 @@
 # Downloads for the tests and the linter are kept outside the checkout.
 POSTERN_CACHE ?= $(or $(XDG_CACHE_HOME),$(HOME)/.cache)/postern
 
+# Postern is pure Go. Only the race detector needs cgo, so all else shares one build cache.
+export CGO_ENABLED = 0
+
 # The end-to-end tests make namespaces and start MTAs, so they run as root. They
 # mostly wait, so more of them run at once than there are cores.
 SUDO := $(if $(filter 0,$(shell id -u)),,sudo)
@@ -11,7 +14,7 @@ E2E = go test -count=1 -parallel=8 \
 .NOTPARALLEL:
 
 build:
-	CGO_ENABLED=0 go build -o bin/ ./cmd/...
+	go build -o bin/ ./cmd/...
 
 test: unit e2e
 

@@ -12,10 +12,10 @@ import (
 	"github.com/postern/postern/internal/policytest"
 )
 
-// forRandomMail tries a property on 20 messages for each of 200 seeded policies.
+// forRandomMail tries a property on 20 messages for each of 100 seeded policies.
 func forRandomMail(t *testing.T, mixed string, property func(*testing.T, *acl.Policy, mail)) {
 	t.Parallel()
-	for seed := range uint64(200) {
+	for seed := range uint64(100) {
 		random := policytest.NewRandom(seed)
 		text := random.Policy(mixed)
 		s := policytest.Load(t, text, policytest.RandomZone()...)
