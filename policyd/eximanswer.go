@@ -26,16 +26,27 @@ func (a *eximAnswer) refuseOne(name string, reply door.Reply) {
 	a.replies.add("reply_"+digest(name), reply.String())
 }
 
-func (a *eximAnswer) drop(name string) { a.routes.add("to_"+digest(name), ":blackhole:") }
+func (a *eximAnswer) drop(name string) { a.route(name, ":blackhole:") }
 
 // redirect writes a redirect router's data. In angle brackets, an address cannot
 // be taken for a file, a pipe or a comment.
 func (a *eximAnswer) redirect(name string, to []address.Address) {
+	if len(to) == 0 {
+		return
+	}
 	var data strings.Builder
 	for _, target := range to {
 		data.WriteString("<" + target.Quoted() + ">\n")
 	}
-	a.routes.add("to_"+digest(name), data.String())
+	a.route(name, data.String())
+}
+
+// route also marks the recipient's domain, in which Exim must not copy routes.
+func (a *eximAnswer) route(name, data string) {
+	a.routes.add("to_"+digest(name), data)
+	if mark := "in_" + digest(name[strings.LastIndexByte(name, '@')+1:]); !strings.Contains(a.routes.String(), mark) {
+		a.routes.add(mark, "yes")
+	}
 }
 
 // digest turns an address into a word that Exim can make too, and look up.

@@ -23,6 +23,8 @@ type WiredEximConfig struct {
 	Routers    string // they come after Postern's, and before the one that takes all
 	Transports string // they follow the options of the transport "smtp"
 	Rewrite    string
+
+	WithoutRouter bool // leave postern.router out, as by mistake
 }
 
 const wiredEximMain = `domainlist relay_to_domains =
@@ -52,11 +54,15 @@ lab_plain:
 func (l *Lab) WiredExim(c WiredEximConfig) *MTA {
 	l.t.Helper()
 	contrib := func(name string) string { return c.Postern.Rewire(Contrib(l.t, "exim/"+name)) }
+	router := contrib("postern.router")
+	if c.WithoutRouter {
+		router = ""
+	}
 	return l.Exim(EximConfig{IP: c.IP, Hostname: c.Hostname, Text: strings.Join([]string{
 		"domainlist local_domains = " + strings.Join(append([]string{Domain}, c.Domains...), " : "),
 		overridden(wiredEximMain+contrib("main.conf"), c.Main), c.Postern.Rewire(c.Main),
 		"begin acl", contrib("postern.acl"), c.Postern.Rewire(c.ACLs),
-		"begin routers", contrib("postern.router"), c.Postern.Rewire(c.Routers), l.eximLastRouter(c.NextHop),
+		"begin routers", router, c.Postern.Rewire(c.Routers), l.eximLastRouter(c.NextHop),
 		"begin transports", "smtp:\n  driver = smtp\n  interface = LAB_IP", c.Postern.Rewire(c.Transports),
 		"begin retry", "* * F,1d,1h",
 		"begin rewrite", c.Rewrite,
@@ -84,7 +90,8 @@ func overridden(options, others string) string {
 }
 
 func (l *Lab) eximLastRouter(nextHop string) string {
-	const router = "lab_all:\n  transport = smtp\n  self = send\n"
+	// Debian's routers copy routes too.
+	const router = "lab_all:\n  transport = smtp\n  self = send\n  same_domain_copy_routing\n"
 	if nextHop == "" {
 		return strings.Replace(router, "\n", "\n  driver = dnslookup\n", 1)
 	}
