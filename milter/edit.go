@@ -82,23 +82,23 @@ func reroute(given []recipient, verdicts []door.Verdict) (remove []string, add [
 	// them stays, removing the other could take the copy of both.
 	staying := map[address.Address]bool{}
 	for _, r := range given {
-		if wanted[r.address] {
-			staying[r.address.Folded()] = true
+		if wanted[r.Address] {
+			staying[r.Address.Folded()] = true
 		}
 	}
 	removed := map[string]bool{}
 	for _, r := range given {
 		// An MTA looks a recipient up by its text, and ignores one that it does
 		// not find. Postfix has kept only the bare one.
-		for _, text := range []string{r.given, r.bare} {
-			if !staying[r.address.Folded()] && !removed[text] {
+		for _, text := range []string{r.Given, r.Bare} {
+			if !staying[r.Address.Folded()] && !removed[text] {
 				removed[text] = true
 				remove = append(remove, text)
 			}
 		}
 	}
 	for _, r := range given {
-		for _, to := range targets[r.address] {
+		for _, to := range targets[r.Address] {
 			if !staying[to.Folded()] {
 				staying[to.Folded()] = true
 				add = append(add, addition{bracket(to.Quoted()), r.dsn})
@@ -165,3 +165,5 @@ func (t terms) fieldFromMTA(name, value string) message.Field {
 	}
 	return message.Field{Name: name, Value: strings.ReplaceAll(strings.ReplaceAll(value, "\r\n", "\n"), "\n", "\r\n")}
 }
+
+func bracket(text string) string { return "<" + text + ">" }

@@ -10,6 +10,7 @@ import (
 	gomilter "github.com/d--j/go-milter"
 
 	"github.com/postern/postern/acl"
+	"github.com/postern/postern/internal/address"
 	"github.com/postern/postern/internal/door"
 	"github.com/postern/postern/internal/message"
 )
@@ -18,7 +19,7 @@ import (
 type mail struct {
 	envelope    door.Envelope
 	transaction *acl.Transaction
-	sender      path
+	sender      address.Path
 	recipients  []recipient // each accepted RCPT, repeats too
 
 	content    message.Message
@@ -36,13 +37,13 @@ type mail struct {
 
 // recipient is one RCPT.
 type recipient struct {
-	path
+	address.Path
 	dsn    string // its NOTIFY and ORCPT parameters (RFC 3461 4.1, 4.2)
 	silent bool   // the sender is not to hear of a failure
 }
 
 func newRecipient(text, parameters string) recipient {
-	r := recipient{path: newPath(text)}
+	r := recipient{Path: address.ParsePath(text)}
 	var dsn []string
 	for parameter := range strings.FieldsSeq(parameters) {
 		switch keyword, value, _ := strings.Cut(strings.ToUpper(parameter), "="); keyword {
@@ -57,7 +58,7 @@ func newRecipient(text, parameters string) recipient {
 	return r
 }
 
-func (s *session) newMail(envelope door.Envelope, sender path) *mail {
+func (s *session) newMail(envelope door.Envelope, sender address.Path) *mail {
 	wants := s.policy.Wants()
 	m := &mail{envelope: envelope, sender: sender, maxSize: wants.MaxSize, inFlight: s.inFlight}
 	if s.Local { // is never refused for its size, and cannot be signed in part
@@ -81,9 +82,9 @@ func (m *mail) noteQueueID(macros gomilter.Macros) {
 func (m *mail) addRecipient(ctx context.Context, r recipient) door.Reply {
 	before := m.envelope.NoNotice
 	if r.silent {
-		m.envelope.NoNotice = append(before, r.address)
+		m.envelope.NoNotice = append(before, r.Address)
 	}
-	reply := m.transaction.Recipient(ctx, r.address).Reply
+	reply := m.transaction.Recipient(ctx, r.Address).Reply
 	if reply.Refuses() {
 		m.envelope.NoNotice = before
 	} else {

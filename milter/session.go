@@ -107,11 +107,11 @@ func (s *session) MailFrom(sender, _ string, macros gomilter.Modifier) (*gomilte
 		if s.turnedAway || !s.link.Busy() || !s.choosePolicy(time.Now()) {
 			return
 		}
-		from := newPath(sender)
+		from := address.ParsePath(sender)
 		envelope := door.Envelope{
 			Door:    door.Milter,
 			Peer:    s.client.peer,
-			Sender:  from.address,
+			Sender:  from.Address,
 			ID:      fmt.Sprintf("%012x", rand.Uint64()>>16),
 			Session: s.client.session,
 		}
@@ -165,17 +165,11 @@ func (s *session) RcptTo(recipient, parameters string, macros gomilter.Modifier)
 }
 
 func (s *session) judgeRecipient(r recipient) door.Reply {
-	refuse := func(p path, status, text string) door.Reply {
+	// Postfix has written the paths of local mail itself.
+	if reply, path := door.RefusePath(s.mail.sender, r.Path); reply.Refuses() && !s.Local {
 		s.log.Warn("refusing an address that the MTA may read differently", "id", s.mail.envelope.ID,
-			"client", s.client.peer.IP, "address", p.given)
-		return door.Reply{Code: 501, Status: status, Text: text}
-	}
-	switch {
-	case s.Local: // Postfix has written these paths itself
-	case s.mail.sender.ambiguous():
-		return refuse(s.mail.sender, "5.1.7", "Bad sender address syntax")
-	case r.ambiguous():
-		return refuse(r.path, "5.1.3", "Bad recipient address syntax")
+			"client", s.client.peer.IP, "address", path.Given)
+		return reply
 	}
 	return s.mail.addRecipient(s.ctx, r)
 }

@@ -2,6 +2,7 @@ package cli
 
 import (
 	"fmt"
+	"slices"
 	"strings"
 
 	"github.com/postern/postern/internal/config"
@@ -55,12 +56,12 @@ func summarize(warnings int, tests selftest.Report) string {
 
 func warningsOf(s *setup.Setup) []string {
 	var warnings []string
-	for _, warning := range s.Warnings {
+	for _, warning := range slices.Concat(s.Warnings, s.Lists.ZeroByteFiles()) {
 		warnings = append(warnings, fmt.Sprintf("%s: warning: %s", warning.Pos, warning.Text))
 	}
 	// Only a warning, since a file may be checked on another machine than the one it is for.
 	for _, section := range listenerSections(s.Config) {
-		if _, err := groupID(strings.TrimSpace(section.SocketGroup)); err != nil && section.SocketGroup != "" {
+		if _, err := listen.GroupID(strings.TrimSpace(section.SocketGroup)); err != nil {
 			warnings = append(warnings, fmt.Sprintf("%s: warning: socket_group: %v", section.At("socket_group"), err))
 		}
 	}

@@ -6,11 +6,10 @@ import (
 	"fmt"
 	"io/fs"
 	"os"
-	"os/user"
 	"path/filepath"
-	"strconv"
 
 	"github.com/postern/postern/internal/address"
+	"github.com/postern/postern/internal/listen"
 	"github.com/postern/postern/internal/mailauth/dkim"
 	"github.com/postern/postern/internal/page"
 )
@@ -82,7 +81,7 @@ func (c *keygenCommand) share(file *os.File) error {
 	if c.Group == "" {
 		return nil
 	}
-	gid, err := groupID(c.Group)
+	gid, err := listen.GroupID(c.Group)
 	if err == nil {
 		err = file.Chown(-1, gid)
 	}
@@ -90,15 +89,4 @@ func (c *keygenCommand) share(file *os.File) error {
 		return fmt.Errorf("--group: %w", err)
 	}
 	return file.Chmod(0o640)
-}
-
-func groupID(nameOrNumber string) (int, error) {
-	if gid, err := strconv.ParseUint(nameOrNumber, 10, 31); err == nil {
-		return int(gid), nil
-	}
-	group, err := user.LookupGroup(nameOrNumber)
-	if err != nil {
-		return 0, fmt.Errorf("this machine has no group %q", nameOrNumber)
-	}
-	return strconv.Atoi(group.Gid)
 }

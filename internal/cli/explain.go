@@ -9,6 +9,7 @@ import (
 	"github.com/postern/postern/internal/address"
 	"github.com/postern/postern/internal/door"
 	"github.com/postern/postern/internal/explain"
+	"github.com/postern/postern/internal/message"
 	"github.com/postern/postern/internal/resolver"
 	"github.com/postern/postern/internal/setup"
 )
@@ -68,31 +69,31 @@ func (c *explainCommand) readEnvelope() error {
 		return errors.New("give at least one --recipient")
 	}
 	c.client = explain.Case{
-		Door:   kind,
-		Peer:   door.Peer{IP: ip, Name: c.ClientName, Helo: c.Helo, Login: c.Login, TLS: c.TLS, Port: int(c.Port)},
-		Sender: address.Parse(strings.TrimSpace(*c.Sender)),
+		Door: kind,
+		Peer: door.Peer{IP: ip, Name: c.ClientName, Helo: c.Helo, Login: c.Login, TLS: c.TLS, Port: int(c.Port)},
 	}
-	c.client.Recipients, err = parseRecipients(append(c.Recipient, c.More...))
-	return err
+	c.client.SetSender(*c.Sender)
+	return eachRecipient(append(c.Recipient, c.More...), c.client.AddRecipient)
 }
 
-// parseRecipients takes commas too, but for those in quotes and source routes.
-func parseRecipients(flags []string) ([]address.Address, error) {
-	var recipients []address.Address
+// eachRecipient takes commas too, but for those in quotes, source routes and angle brackets.
+func eachRecipient(flags []string, add func(text string) error) error {
 	for _, flag := range flags {
 		texts := []string{flag}
-		if !strings.ContainsAny(flag, `":`) {
+		if !strings.ContainsAny(flag, `":`) && !isOnePath(flag) {
 			texts = strings.Split(flag, ",")
 		}
 		for _, text := range texts {
-			a, err := explain.ParseRecipient(text)
-			if err != nil {
-				return nil, fmt.Errorf("--recipient: %w", err)
+			if err := add(text); err != nil {
+				return fmt.Errorf("--recipient: %w", err)
 			}
-			recipients = append(recipients, a)
 		}
 	}
-	return recipients, nil
+	return nil
+}
+
+func isOnePath(text string) bool {
+	return strings.LastIndex(text, "<") == 0 && strings.Index(text, ">") == len(text)-1
 }
 
 func (c *explainCommand) Run(env *environment) error {
@@ -115,7 +116,7 @@ func (c *explainCommand) play(env *environment, s *setup.Setup) error {
 			return err
 		}
 		defer func() { _ = in.Close() }()
-		if c.client.Message, err = explain.ReadMessage(in); err != nil {
+		if c.client.Message, err = message.Read(in); err != nil {
 			return fmt.Errorf("%s: %w", inputName(c.Message), err)
 		}
 		defer func() { _ = c.client.Message.Close() }()

@@ -5,6 +5,8 @@ import (
 	"os"
 	"time"
 
+	"github.com/postern/postern/internal/address"
+	"github.com/postern/postern/internal/explain"
 	"github.com/postern/postern/internal/replay"
 	"github.com/postern/postern/internal/setup"
 )
@@ -16,7 +18,12 @@ type replayCommand struct {
 }
 
 func (c *replayCommand) Run(env *environment) error {
-	recipients, err := parseRecipients(c.Recipient)
+	var recipients []address.Address
+	err := eachRecipient(c.Recipient, func(text string) error {
+		a, err := explain.ParseRecipient(text)
+		recipients = append(recipients, a)
+		return err
+	})
 	if err != nil {
 		return err
 	}

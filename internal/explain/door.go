@@ -2,9 +2,7 @@ package explain
 
 import (
 	"context"
-	"errors"
 	"fmt"
-	"io"
 	"slices"
 	"strings"
 
@@ -43,15 +41,35 @@ func ParseRecipient(text string) (address.Address, error) {
 	return a, nil
 }
 
-// ReadMessage reads the operator's .eml file. The caller closes the message.
-func ReadMessage(r io.Reader) (*message.Message, error) {
-	m, err := message.Read(r)
-	// With old Macintosh line ends, the whole file would pass for one header.
-	if err == nil && len(m.Header) == 1 && strings.Contains(strings.ReplaceAll(m.Header[0].Value, "\r\n", ""), "\r") {
-		_ = m.Close()
-		return nil, errors.New("its lines end in CR alone; save it with LF or CRLF")
+// SetSender takes the sender as the operator types it. Set Door first.
+func (c *Case) SetSender(text string) {
+	c.Sender, c.senderPath = c.readPath(text)
+}
+
+// AddRecipient is SetSender for a recipient.
+func (c *Case) AddRecipient(text string) error {
+	if _, err := ParseRecipient(text); err != nil {
+		return err
 	}
-	return m, err
+	if c.recipientPaths == nil {
+		c.recipientPaths = map[address.Address]address.Path{}
+	}
+	a, path := c.readPath(text)
+	c.Recipients, c.recipientPaths[a] = append(c.Recipients, a), path
+	return nil
+}
+
+// readPath gives the address that the case's door would see.
+func (c *Case) readPath(text string) (address.Address, address.Path) {
+	text = strings.TrimSpace(text)
+	if strings.HasPrefix(text, "<") && strings.HasSuffix(text, ">") {
+		text = text[1 : len(text)-1]
+	}
+	path := address.ParsePath(text)
+	if c.Door == door.Milter || c.Door == door.LocalMilter {
+		return path.Address, path
+	}
+	return address.Parse(text), path
 }
 
 // CheckOf names the check that a fact comes from, or gives "".

@@ -33,6 +33,10 @@ type Case struct {
 	Message *message.Message
 	// Size, if not 0, stands for the message's own.
 	Size int64
+
+	// The paths as they were typed, for SetSender and AddRecipient.
+	senderPath     address.Path
+	recipientPaths map[address.Address]address.Path
 }
 
 // World is what the policy finds outside itself. The zero World is the real one.

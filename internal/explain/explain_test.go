@@ -179,3 +179,27 @@ func TestTextFromMailCannotDriveATerminal(t *testing.T) {
 		t.Errorf("JSON does not keep the address: %v\n%s", err, &document)
 	}
 }
+
+func TestTheMilterRefusesAnAmbiguousPath(t *testing.T) {
+	s := policytest.Load(t, local+"[milterd]")
+	for _, c := range []struct {
+		door                    door.Kind
+		sender, recipient, want string
+	}{
+		{door.Milter, "s@example.net", "<,a@example.org>", "501 5.1.3"},
+		{door.Postfix, "s@example.net", "a b@example.org", "501 5.1.3"},
+		{door.Milter, ";s@example.net", "a@example.org", "501 5.1.7"},
+		{door.Milter, "<>", "A. Name <a@example.org>", "250"},
+		{door.Milter, "", `"a b"@example.org`, "250"},
+		{door.LocalMilter, ";s@example.net", "a@example.org", "250"},
+	} {
+		sent := mail(t, c.door, "")
+		sent.SetSender(c.sender)
+		if err := sent.AddRecipient(c.recipient); err != nil {
+			t.Fatal(err)
+		}
+		if got := explain.Play(t.Context(), s, sent).Recipients[0].Told(); !strings.HasPrefix(got, c.want) {
+			t.Errorf("%+v: got %s", c, got)
+		}
+	}
+}

@@ -39,7 +39,7 @@ func (p *play) transact(ctx context.Context, recipients []*Recipient) (again []*
 	var accepted []*Recipient
 	var transaction Transaction
 	for _, r := range recipients {
-		p.askAtRcpt(ctx, asked, r)
+		p.askAtRcpt(ctx, doors, asked, r)
 		switch {
 		case r.Action == door.Split:
 			again = append(again, r)
@@ -57,10 +57,17 @@ func (p *play) transact(ctx context.Context, recipients []*Recipient) (again []*
 }
 
 // askAtRcpt asks each door in turn, up to the first that refuses.
-func (p *play) askAtRcpt(ctx context.Context, doors []*acl.Transaction, r *Recipient) {
+func (p *play) askAtRcpt(ctx context.Context, doors []door.Kind, asked []*acl.Transaction, r *Recipient) {
 	r.Transaction = len(p.Transactions) + 1
-	for _, t := range doors {
+	for i, t := range asked {
 		r.Steps, p.logged = nil, p.logged[:0]
+		if reply, path := door.RefusePath(p.Case.senderPath, p.Case.recipientPaths[r.Recipient]); reply.Refuses() && doors[i] == door.Milter {
+			p.record(r, door.AtRcpt, door.Verdict{
+				Recipient: r.Recipient, Action: door.Reject, Rule: door.RulePath, Reply: reply,
+				Reason: "the MTA may read " + path.Given + " as another address",
+			}, &logline.Decision{})
+			return
+		}
 		verdict := t.Recipient(ctx, r.Recipient)
 		p.record(r, door.AtRcpt, verdict, &p.logged[0])
 		if verdict.Reply.Refuses() {

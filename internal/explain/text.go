@@ -66,7 +66,7 @@ func (r *Result) writeWalks(p *page.Page, rcpt *Recipient) {
 	p.Section("%s, at RCPT", rcpt.Recipient)
 	switch {
 	case rcpt.MayRelay && r.Case.Door != door.LocalMilter:
-		p.Row("", "relay gate", "", "may relay")
+		p.Row("", door.RuleGate, "", "may relay")
 	case len(early) == 0:
 		p.Row("", "there is no rule to walk")
 	}

@@ -29,9 +29,9 @@ func (s *socketFile) Close() error {
 }
 
 func listenUnix(path string, mode fs.FileMode, group string) (net.Listener, error) {
-	gid, err := groupID(group)
+	gid, err := GroupID(group)
 	if err != nil {
-		return nil, err
+		return nil, fmt.Errorf("socket_group: %w", err)
 	}
 	if err := removeStale(path); err != nil {
 		return nil, err
@@ -71,8 +71,8 @@ func setPermissions(path string, mode fs.FileMode, gid int) (fs.FileInfo, error)
 	return os.Lstat(path)
 }
 
-// groupID returns -1 when no group is named.
-func groupID(group string) (int, error) {
+// GroupID takes a group's name or number. It returns -1 when no group is named.
+func GroupID(group string) (int, error) {
 	if group == "" {
 		return -1, nil
 	}
@@ -80,8 +80,10 @@ func groupID(group string) (int, error) {
 		return int(gid), nil
 	}
 	found, err := user.LookupGroup(group)
-	if err != nil {
-		return 0, fmt.Errorf("socket_group: %w", err)
+	if _, unknown := errors.AsType[user.UnknownGroupError](err); unknown {
+		return 0, fmt.Errorf("this machine has no group %q", group)
+	} else if err != nil {
+		return 0, err
 	}
 	return strconv.Atoi(found.Gid)
 }

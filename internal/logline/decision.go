@@ -78,11 +78,29 @@ type Shadow struct {
 
 // String says it in a sentence.
 func (s Shadow) String() string {
-	text := `the shadow rule "` + s.Rule + `" would ` + s.Action
+	text := `the shadow rule "` + s.Rule + `" would ` + s.Verb()
 	if s.Reply != "" {
 		text += ": " + s.Reply
 	}
 	return text
+}
+
+// Verb is the action as it reads after "would".
+func (s Shadow) Verb() string {
+	switch s.Action {
+	case "header":
+		return "add a header"
+	case "remove_header":
+		return "remove a header"
+	case "list_add":
+		return "add to a list"
+	case "replace_recipient":
+		return "replace the recipient"
+	case "replace_sender":
+		return "replace the sender"
+	default:
+		return s.Action
+	}
 }
 
 // The keys that follow the time, as slog writes them.

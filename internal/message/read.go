@@ -14,12 +14,15 @@ import (
 // ErrNotMessage is the error for input that does not start with a header field.
 var ErrNotMessage = errors.New("not a mail message")
 
-// Read reads a message as mail programs save it: with LF or CRLF, perhaps
+// Read reads a message as mail programs save it: with LF, CRLF or CR, perhaps
 // after an mbox "From " line or a byte order mark, perhaps in UTF-16. A line
 // that is no header field starts the body, as it does for Postfix and Exim.
 // The caller closes the message.
 func Read(r io.Reader) (*Message, error) {
 	in, err := decoded(bufio.NewReader(r))
+	if err == nil {
+		in, err = withLineFeeds(in)
+	}
 	if err != nil {
 		return nil, err
 	}
@@ -67,6 +70,40 @@ func decoded(in *bufio.Reader) (*bufio.Reader, error) {
 		return in, nil
 	}
 	return bufio.NewReader(transform.NewReader(in, unicode.UTF16(order, unicode.UseBOM).NewDecoder())), nil
+}
+
+// withLineFeeds converts a file whose lines end in CR alone. In any other file
+// a bare CR is text, as it is to the MTA.
+func withLineFeeds(in *bufio.Reader) (*bufio.Reader, error) {
+	start, err := in.Peek(in.Size())
+	if err != nil && !errors.Is(err, io.EOF) {
+		return nil, err
+	}
+	if start = bytes.TrimRight(start, crlf); bytes.Contains(start, []byte("\n")) || !bytes.Contains(start, []byte("\r")) {
+		return in, nil
+	}
+	return bufio.NewReader(&crLines{in: in}), nil
+}
+
+// crLines gives an LF for each CR, and for each CRLF.
+type crLines struct {
+	in   io.Reader
+	last byte
+}
+
+func (r *crLines) Read(p []byte) (int, error) {
+	n, err := r.in.Read(p)
+	out := p[:0]
+	for _, c := range p[:n] {
+		switch {
+		case c == '\r':
+			out = append(out, '\n')
+		case c != '\n' || r.last != '\r':
+			out = append(out, c)
+		}
+		r.last = c
+	}
+	return len(out), err
 }
 
 // copyLines copies r to w, ending every line in CRLF, the last one too.

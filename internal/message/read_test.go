@@ -19,19 +19,22 @@ func utf16(order unicode.Endianness, mark unicode.BOMPolicy) string {
 }
 
 var saved = map[string]struct{ in, want string }{
-	"CRLF":               {sample, sample},
-	"LF":                 {strings.ReplaceAll(sample, "\r", ""), sample},
-	"mbox":               {"From a@example.org Mon Jan  5 10:00:00 2026\n" + sample, sample},
-	"BOM and mbox":       {"\ufeffFrom - Mon\r\n" + sample, sample},
-	"blank line first":   {"\n" + sample, sample},
-	"UTF-16LE":           {utf16(unicode.LittleEndian, unicode.UseBOM), sample},
-	"UTF-16BE":           {utf16(unicode.BigEndian, unicode.UseBOM), sample},
-	"UTF-16LE, no BOM":   {utf16(unicode.LittleEndian, unicode.IgnoreBOM), sample},
-	"UTF-16BE, no BOM":   {utf16(unicode.BigEndian, unicode.IgnoreBOM), sample},
-	"no body":            {"A: b\n c", "A: b\r\n c\r\n\r\n"},
-	"no blank line":      {"A: b\nhello there\nC: d", "A: b\r\n\r\nhello there\r\nC: d\r\n"},
-	"space before colon": {"From : a@example.org\n\n", "From: a@example.org\r\n\r\n"},
-	"raw bytes":          {"\ufeffA: \xff\n\n\xfe\r\x00\n", "A: \xff\r\n\r\n\xfe\r\x00\r\n"},
+	"CRLF":                  {sample, sample},
+	"LF":                    {strings.ReplaceAll(sample, "\r", ""), sample},
+	"CR":                    {strings.ReplaceAll(sample, "\n", ""), sample},
+	"CR, and LF at the end": {strings.ReplaceAll(sample, "\n", "") + "\n", sample},
+	"a CR within a field":   {"A: b\rC: d\n\nbody\n", "A: b\rC: d\r\n\r\nbody\r\n"},
+	"mbox":                  {"From a@example.org Mon Jan  5 10:00:00 2026\n" + sample, sample},
+	"BOM and mbox":          {"\ufeffFrom - Mon\r\n" + sample, sample},
+	"blank line first":      {"\n" + sample, sample},
+	"UTF-16LE":              {utf16(unicode.LittleEndian, unicode.UseBOM), sample},
+	"UTF-16BE":              {utf16(unicode.BigEndian, unicode.UseBOM), sample},
+	"UTF-16LE, no BOM":      {utf16(unicode.LittleEndian, unicode.IgnoreBOM), sample},
+	"UTF-16BE, no BOM":      {utf16(unicode.BigEndian, unicode.IgnoreBOM), sample},
+	"no body":               {"A: b\n c", "A: b\r\n c\r\n\r\n"},
+	"no blank line":         {"A: b\nhello there\nC: d", "A: b\r\n\r\nhello there\r\nC: d\r\n"},
+	"space before colon":    {"From : a@example.org\n\n", "From: a@example.org\r\n\r\n"},
+	"raw bytes":             {"\ufeffA: \xff\n\n\xfe\r\x00\n", "A: \xff\r\n\r\n\xfe\r\x00\r\n"},
 }
 
 func contents(t *testing.T, m *Message) string {

@@ -47,7 +47,7 @@ func (l *logReplay) replay(ctx context.Context, m *history.Mail) {
 		case standing == history.SplitOff:
 		case standing == history.PassedOn:
 			l.report.passedOn++
-		case d.Fault || d.Rule == "late difference" || d.Rule == "hop limit":
+		case d.Fault || d.Rule == door.RuleLate || d.Rule == door.RuleHops:
 			l.report.skip("recipient", "deferred by a fault at the time", "")
 		case standing == history.Final:
 			final = append(final, d)
@@ -81,7 +81,7 @@ func differs(then *past, now *explain.Recipient) bool {
 
 // gateLacksSPF reports, and notes, a refusal that only the want of an SPF result gave.
 func (l *logReplay) gateLacksSPF(then *past, now *explain.Recipient) bool {
-	lacks := !l.knowsSPF() && strings.Contains(now.Reason, "relay.require_spf")
+	lacks := !l.knowsSPF() && strings.Contains(now.Reason, door.ReasonSPF)
 	if lacks {
 		then.trust(now.Rule, "DNS")
 	}

@@ -25,7 +25,8 @@ func (t *test) readCase() explain.Case {
 	if err != nil {
 		t.problems.Addf(t.At("door"), "door: %v", err)
 	}
-	c := explain.Case{Door: kind, Peer: t.readPeer(kind), Sender: address.Parse(strings.TrimSpace(t.Sender)), Message: t.readMessage()}
+	c := explain.Case{Door: kind, Peer: t.readPeer(kind), Message: t.readMessage()}
+	c.SetSender(t.Sender)
 	if !t.Has("sender") {
 		t.problems.Addf(t.Pos(), `a test needs a sender; "<>" is the null sender`)
 	}
@@ -33,11 +34,9 @@ func (t *test) readCase() explain.Case {
 		t.problems.Addf(t.At("recipient"), "a test needs a recipient")
 	}
 	for _, entry := range t.Recipient {
-		a, err := explain.ParseRecipient(entry.Text)
-		if err != nil {
+		if err := c.AddRecipient(entry.Text); err != nil {
 			t.problems.Addf(entry.Pos, "recipient: %v", err)
 		}
-		c.Recipients = append(c.Recipients, a)
 	}
 	return c
 }
@@ -86,7 +85,7 @@ func readFile(path string) (*message.Message, error) {
 		return nil, err
 	}
 	defer func() { _ = file.Close() }()
-	return explain.ReadMessage(file)
+	return message.Read(file)
 }
 
 func (t *test) readWorld() explain.World {
@@ -140,8 +139,7 @@ func (t *test) checkExpect() {
 }
 
 func (t *test) checkRule() {
-	// These are the rules that acl names of its own accord, and that a test can meet.
-	names := []string{"default", "relay gate", "proxy", "max_size", "hop limit"}
+	names := append(door.BuiltInRules(), door.RulePath)
 	for rule := range t.setup.Config.AllRules {
 		names = append(names, rule.Name)
 	}

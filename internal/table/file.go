@@ -9,6 +9,8 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/postern/postern/internal/tomlfile"
+
 	"github.com/postern/postern/internal/textfile"
 )
 
@@ -67,6 +69,20 @@ func (s *source) pollFile() bool {
 	}
 	s.watch.read = true
 	return s.consider(c)
+}
+
+// ZeroByteFiles warns of files with nothing in them. At the first load they are
+// taken for empty lists, since there is no good copy to keep.
+func (l *Library) ZeroByteFiles() []tomlfile.Problem {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	var warnings tomlfile.Problems
+	for _, s := range l.sources {
+		if info, err := os.Stat(s.path); err == nil && info.Size() == 0 {
+			warnings.Addf(s.named, "%s: %v", s.name, fileContent(nil).vanished())
+		}
+	}
+	return warnings.List()
 }
 
 type fileContent []byte

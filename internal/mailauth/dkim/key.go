@@ -61,15 +61,15 @@ func LoadKey(path string) (*Key, error) {
 	if err != nil {
 		return nil, err
 	}
-	key, err := ParseKey(data)
+	key, err := parseKey(data)
 	if err != nil {
 		return nil, fmt.Errorf("%s: %w", path, err)
 	}
 	return key, nil
 }
 
-// ParseKey reads the first private key in PEM data, in PKCS #1 or PKCS #8 form.
-func ParseKey(data []byte) (*Key, error) {
+// parseKey reads the first private key in PEM data, in PKCS #1 or PKCS #8 form.
+func parseKey(data []byte) (*Key, error) {
 	for block, rest := pem.Decode(data); block != nil; block, rest = pem.Decode(rest) {
 		if !strings.HasSuffix(block.Type, "PRIVATE KEY") {
 			continue
