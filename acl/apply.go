@@ -58,7 +58,7 @@ func (w *walk) applyInShadow(r *rule) string {
 		would.Action, would.Reply = string(ruled.action), ruled.reply.String()
 	}
 	w.shadow = append(w.shadow, would)
-	return "shadow: would " + would.Action
+	return "shadow: would " + would.Verb()
 }
 
 // decide ends the walk.
