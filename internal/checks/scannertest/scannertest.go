@@ -30,13 +30,25 @@ const (
 type Scanner struct {
 	*proctest.Process
 	Addr string // "127.0.0.1:PORT"
+
+	command []string
+}
+
+// Restart starts the program again on the same address, killing it first if it runs.
+func (s *Scanner) Restart(t testing.TB) {
+	t.Helper()
+	s.Kill()
+	s.Process = proctest.Start(t, s.command[0], s.command[1:]...)
+	t.Cleanup(s.Kill)
+	s.WaitListening("tcp", s.Addr)
 }
 
 func start(t testing.TB, addr, program, debianPackage string, args ...string) *Scanner {
 	t.Helper()
-	process := proctest.Start(t, proctest.Find(t, program, debianPackage), args...)
+	path := proctest.Find(t, program, debianPackage)
+	process := proctest.Start(t, path, args...)
 	process.WaitListening("tcp", addr)
-	return &Scanner{Process: process, Addr: addr}
+	return &Scanner{Process: process, Addr: addr, command: append([]string{path}, args...)}
 }
 
 // openDir is a folder for a program that gives up root before it reads its files.

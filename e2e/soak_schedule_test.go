@@ -1,0 +1,135 @@
+package e2e_test
+
+import (
+	"database/sql"
+	"errors"
+	"math/rand/v2"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+	"syscall"
+
+	_ "modernc.org/sqlite"
+
+	"github.com/postern/postern/e2e/lab"
+	"github.com/postern/postern/internal/proctest"
+)
+
+// A soakFault lasts until it has been felt, so that none is passed by luck.
+type soakFault struct {
+	name       string
+	begin, end func()
+	signs      func() int // how often it has shown so far
+}
+
+// schedule orders the faults. The last rounds end no daemon, so that what leaks
+// in them is still there to be found.
+func (s *soakSite) schedule(random *rand.Rand, rounds int) []soakFault {
+	var schedule []soakFault
+	add := func(faults []soakFault) {
+		for _, i := range random.Perm(len(faults)) {
+			schedule = append(schedule, faults[i])
+		}
+	}
+	restarts, others := s.restarts(), slices.Concat(s.edits(), s.outages())
+	for range rounds - 1 {
+		add(slices.Concat(restarts, others))
+	}
+	add(restarts)
+	for range rounds {
+		add(others)
+	}
+	return schedule
+}
+
+// endure sends one batch into a fault, and another while it lasts.
+func (s *soakSite) endure(fault soakFault, before, during []soakMessage) {
+	signs := fault.signs()
+	s.send(before)
+	fault.begin()
+	s.send(during)
+	s.waitOnMail("a sign of: "+fault.name, func() bool { return fault.signs() > signs })
+	fault.end()
+	s.awaitProbes(during)
+}
+
+func (s *soakSite) restarts() []soakFault {
+	var faults []soakFault
+	for i, port := range []string{"10040", "10041", "10025"} {
+		program := soakDaemons[i]
+		start := func() { s.postern.Start(program) }
+		refusals := func() int { return strings.Count(s.mx.Log(), ":"+port+": Connection refused") }
+		faults = append(faults,
+			soakFault{"kill -9 " + string(program), func() { s.postern.Daemon(program).Kill() }, start, refusals},
+			soakFault{"SIGTERM to " + string(program), func() { s.postern.Daemon(program).Stop() }, start, refusals})
+	}
+	return faults
+}
+
+func (s *soakSite) edits() []soakFault {
+	var stricterPolicy, stricterList bool
+	reloads := func(result string) func() int {
+		return func() int { return s.metric(lab.Milterd, "postern_reloads_total", result) }
+	}
+	logged := func(text string) func() int {
+		return func() int { return len(s.postern.Daemon(lab.Milterd).Lines(text, "blocked.txt")) }
+	}
+	return []soakFault{{
+		name:  "a new policy",
+		begin: func() { stricterPolicy = !stricterPolicy; s.writePolicy(stricterPolicy); s.hangUp() },
+		end:   s.hangUp,
+		signs: reloads("success"),
+	}, {
+		name:  "a faulty policy",
+		begin: func() { s.postern.WritePolicy(officePolicy + "[[rule]]\naction = 'rejetc'\n"); s.hangUp() },
+		end:   func() { s.writePolicy(stricterPolicy); s.hangUp() },
+		signs: reloads("failure"),
+	}, {
+		name:  "a new list",
+		begin: func() { stricterList = !stricterList; s.writeList(stricterList) },
+		end:   s.hangUp,
+		signs: logged("list loaded"),
+	}, {
+		name:  "a faulty list",
+		begin: func() { s.postern.WriteFile("blocked.txt", "example.net\nnot an address\n") },
+		end:   func() { s.writeList(stricterList); s.hangUp() },
+		signs: logged("list not loaded"),
+	}}
+}
+
+func (s *soakSite) hangUp() {
+	for _, program := range soakDaemons {
+		s.postern.Daemon(program).Reload(s.t)
+	}
+}
+
+func (s *soakSite) outages() []soakFault {
+	faultsOf := func(rule string) func() int {
+		return func() int { return s.metric(lab.Milterd, "postern_faults_total", `rule="`+rule+`"`) }
+	}
+	lookupFaults := func() int {
+		return s.metric(lab.Policyd, "postern_faults_total", `rule="suspended"`) + faultsOf("suspended")()
+	}
+	filler := filepath.Join(s.disk, "filler")
+	return []soakFault{
+		{"the DNS stalls", func() { s.lab.DNS.Stall(true) }, func() { s.lab.DNS.Stall(false) }, faultsOf("dmarc")},
+		{"Redis stops", s.redis.Stop, s.redis.Restart, lookupFaults},
+		{"the scanner dies", func() { s.clamd.Kill() }, func() { s.clamd.Restart(s.t) }, faultsOf("virus")},
+		{"the state's disk fills", func() { s.fillDisk(filler) }, func() { s.must(os.Remove(filler)) }, faultsOf("rate")},
+	}
+}
+
+// fillDisk first empties SQLite's log, whose room would last for a long time.
+func (s *soakSite) fillDisk(filler string) {
+	db, err := sql.Open("sqlite", filepath.Join(s.disk, "state.db"))
+	s.must(err)
+	proctest.WaitFor(s.t, "a checkpoint", func() bool {
+		var busy, pages, moved int
+		return db.QueryRow("PRAGMA wal_checkpoint(TRUNCATE)").Scan(&busy, &pages, &moved) == nil && busy == 0
+	})
+	s.must(db.Close())
+	if err := os.WriteFile(filler, make([]byte, soakDiskSize), 0o600); !errors.Is(err, syscall.ENOSPC) {
+		s.t.Fatalf("filling the disk: %v", err)
+	}
+}
