@@ -37,8 +37,10 @@ lint:
 demo: build
 	go run ./examples/demo
 
+# Some rows only: make bench RUN='postfwd|rspamd'
 bench: test-deps build
-	go run ./bench
+	cd bench && $(E2E) -tags=bench -timeout=30m -run 'TestBench$(if $(RUN),/^($(RUN))$$)' \
+		-args -chart=../docs/performance.svg $(BENCHFLAGS)
 
 soak: MESSAGES = 20000
 soak: test-deps build

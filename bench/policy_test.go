@@ -1,0 +1,127 @@
+//go:build bench
+
+package bench
+
+import (
+	"fmt"
+	"os"
+	"syscall"
+
+	"github.com/postern/postern/e2e/lab"
+	"github.com/postern/postern/internal/checks/scannertest"
+	"github.com/postern/postern/internal/proctest"
+)
+
+const blockRule = `
+[[rule]]
+name   = "blocked senders"
+sender = "file:blocked.txt"
+action = "reject"
+`
+
+func (r *run) policydWithList(entries int) *daemon {
+	p := r.policy(blockRule + lab.PolicydAlone)
+	p.WriteFile("blocked.txt", numbered("spam%d.example\n", entries))
+	return r.start(lab.Policyd, p)
+}
+
+// withRelaying makes every tenth question a stranger's attempt to relay.
+func withRelaying(n int) question {
+	q := ordinary(n)
+	if n%10 == 0 {
+		q.recipient, q.want = "bob@elsewhere.example", "530 5.7.0"
+	}
+	return q
+}
+
+// withListed takes another tenth's senders from all over the list.
+func withListed(entries int) func(int) question {
+	return func(n int) question {
+		q := withRelaying(n)
+		if n%10 == 1 {
+			q.sender, q.want = fmt.Sprintf("eve@spam%d.example", n/10*7919%entries), "550 5.7.1"
+		}
+		return q
+	}
+}
+
+func besideDunno(r *run) {
+	ip := lab.NewIP()
+	peer := r.emptyDoors(ip)
+	d, workload := r.policydWithList(1000), withListed(1000)
+
+	asked := r.askers(d.IP+policyPort, workload)
+	ours, theirs := alternate(asked.round, r.askers(ip+policyPort, func(n int) question {
+		q := workload(n)
+		q.want = dunno
+		return q
+	}).round)
+	d.log.await(`"msg":"decision"`, int(asked.next.Load()))
+	r.compare("Gate and a 1,000-domain list", 0.7,
+		entrant{"policyd", ours, memory(d.PID())}, entrant{"a Go server that only answers DUNNO", theirs, memory(peer.PID())})
+}
+
+// The limit is one that only the flooder reaches.
+const (
+	allowance = 5000
+	flooder   = "198.19.0.1"
+)
+
+func limitRule(by string, most int) string {
+	return fmt.Sprintf("[[rule]]\nname = \"rate\"\naction = \"limit\"\nlimit = { by = %q, max = %d, per = \"1h\" }\n", by, most)
+}
+
+// flooded uses up the flooder's allowance, and gives it a tenth of the questions.
+func (r *run) flooded(addr string) side {
+	l := r.askers(addr, func(n int) question {
+		q := withRelaying(n)
+		if n <= allowance {
+			q = ordinary(n)
+			q.client = flooder
+		} else if n%10 == 1 {
+			q.client, q.want = flooder, "450 4.7.1"
+		}
+		return q
+	})
+	l.upTo(allowance)
+	return l.round
+}
+
+// besidePostfwd runs postfwd1, the faster of the two at this work. Its cache is
+// off, because no request comes twice, and so is its log (--perfmon).
+func besidePostfwd(r *run) {
+	ip, pidFile := lab.NewIP(), r.t.TempDir()+"/pid"
+	r.Run(r.t, proctest.Find(r.t, "postfwd1", "postfwd"), "--daemon", "--perfmon", "--interface", ip, "--port", policyPort[1:],
+		"--user", "nobody", "--group", "nogroup", "--pidfile", pidFile, "--cache", "0", "--nodns", "--norulestats",
+		"--file", r.WriteFile("postfwd.cf", fmt.Sprintf(`
+id=TRUSTED; client_address=192.0.2.0/24; action=OK
+id=GATE; recipient_domain!=example.org; action=530 5.7.0 Authentication required
+id=RATE; action=rate(client_address/%d/3600/450 4.7.1 Too many messages)
+`, allowance)))
+	var pid int // it listens only as a daemon, which leaves its parent
+	proctest.WaitFor(r.t, "postfwd to listen", func() bool {
+		text, _ := os.ReadFile(pidFile)
+		_, err := fmt.Sscan(string(text), &pid)
+		return err == nil && proctest.Listening("tcp", ip+policyPort)
+	})
+	r.t.Cleanup(func() { _ = syscall.Kill(pid, syscall.SIGKILL) })
+	d := r.start(lab.Policyd, r.policy(limitRule("client.ip", allowance)+lab.PolicydAlone))
+
+	ours, theirs := alternate(r.flooded(d.IP+policyPort), r.flooded(ip+policyPort))
+	r.compare("Gate and a rate limit, SQLite", 8, entrant{"policyd", ours, memory(d.PID())}, entrant{"postfwd", theirs, memory(pid)})
+}
+
+func besidePostgrey(r *run) {
+	peer := scannertest.Postgrey(r.t)
+	d := r.start(lab.Policyd, r.policy("[[rule]]\nname = \"greylist\"\naction = \"greylist\"\n"+lab.PolicydAlone))
+	newTriplets := func(addr, want string) side {
+		return r.askers(addr, func(n int) question {
+			q := ordinary(n)
+			q.want = want
+			return q
+		}).round
+	}
+	ours, theirs := alternate(newTriplets(d.IP+policyPort, "450 4.7.1"), newTriplets(peer.Addr, "DEFER_IF_PERMIT 4.2.0 Greylisted"))
+	r.compare("Greylisting new triplets, SQLite", 6,
+		entrant{"policyd", ours, memory(d.PID())}, entrant{"postgrey", theirs, memory(peer.PID())})
+}
