@@ -93,6 +93,7 @@ func Run(ctx context.Context, o Options) error {
 	helping, stopHelpers := context.WithCancel(context.WithoutCancel(ctx))
 	var helpers, doors sync.WaitGroup
 	d.startHelpers(helping, &helpers)
+	helpers.Go(func() { tendHeap(helping) })
 	for _, door := range d.doors {
 		if door.daemon == "" { // metrics, which answer during the drain too
 			helpers.Go(func() { door.run(helping, d.log) })
