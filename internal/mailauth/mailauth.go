@@ -60,16 +60,21 @@ func SideBySide[T, R any](items []T, f func(T) R) []R {
 		return []R{f(items[0])}
 	}
 	results, panics := make([]R, len(items)), make([]string, len(items))
+	call := func(i int) {
+		defer func() {
+			if cause := recover(); cause != nil {
+				panics[i] = fmt.Sprintf("%v\n%s", cause, debug.Stack())
+			}
+		}()
+		results[i] = f(items[i])
+	}
 	var wg sync.WaitGroup
-	for i, item := range items {
-		wg.Go(func() {
-			defer func() {
-				if cause := recover(); cause != nil {
-					panics[i] = fmt.Sprintf("%v\n%s", cause, debug.Stack())
-				}
-			}()
-			results[i] = f(item)
-		})
+	for i := range items {
+		if i == len(items)-1 { // this goroutine's stack has grown already
+			call(i)
+		} else {
+			wg.Go(func() { call(i) })
+		}
 	}
 	wg.Wait()
 	if first := cmp.Or(panics...); first != "" {
