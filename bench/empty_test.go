@@ -7,6 +7,7 @@ import (
 	"io"
 	"net"
 	"os"
+	"syscall"
 
 	gomilter "github.com/d--j/go-milter"
 
@@ -79,7 +80,23 @@ type bufferingListener struct{ net.Listener }
 
 func (l bufferingListener) Accept() (net.Conn, error) {
 	conn, err := l.Listener.Accept()
-	return bufferedConn{conn, bufio.NewReaderSize(conn, 16<<10)}, err
+	if err != nil {
+		return nil, err
+	}
+	raw, err := conn.(*net.TCPConn).SyscallConn()
+	return bufferedConn{conn, bufio.NewReaderSize(acknowledging{conn, raw}, 16<<10)}, err
+}
+
+// acknowledging does as milterd does, or Postfix would wait 40 ms a message for an
+// acknowledgement that the kernel delays.
+type acknowledging struct {
+	net.Conn
+	raw syscall.RawConn
+}
+
+func (c acknowledging) Read(p []byte) (int, error) {
+	_ = c.raw.Control(func(fd uintptr) { _ = syscall.SetsockoptInt(int(fd), syscall.IPPROTO_TCP, syscall.TCP_QUICKACK, 1) })
+	return c.Conn.Read(p)
 }
 
 type bufferedConn struct {

@@ -13,7 +13,7 @@ import (
 )
 
 var (
-	rounds    = flag.Int("rounds", 7, "how many times each side is measured")
+	rounds    = flag.Int("rounds", 5, "how many times each side is measured")
 	roundTime = flag.Duration("round", 500*time.Millisecond, "how long a round of requests lasts")
 	chartFile = flag.String("chart", "", "where a whole run draws its chart")
 )

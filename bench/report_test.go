@@ -94,7 +94,7 @@ func times(ratio float64) string {
 	if ratio < 1.5 {
 		return fmt.Sprintf("%.0f%%", ratio*100)
 	}
-	return fmt.Sprintf("%.1f×", ratio)
+	return fmt.Sprintf("%.3g×", ratio)
 }
 
 func grouped(n float64) string { return message.NewPrinter(language.English).Sprintf("%.0f", n) }
