@@ -14,6 +14,7 @@ import (
 	"github.com/postern/postern/internal/checks/scannertest"
 	"github.com/postern/postern/internal/door"
 	"github.com/postern/postern/internal/explain"
+	"github.com/postern/postern/internal/message"
 	"github.com/postern/postern/internal/proctest"
 	"github.com/postern/postern/internal/setup"
 )
@@ -131,7 +132,7 @@ func (b *soakLedger) consultPolicy() {
 func (b *soakLedger) explain(policy *setup.Setup, m soakMessage, recipient string) soakFate {
 	s := b.site
 	received := fmt.Sprintf("Received: from %s (unknown [%s]) by %s.test (Postfix) with ESMTP id 1\n", lab.Helo, m.origin.from, m.origin.name)
-	text, err := explain.ReadMessage(strings.NewReader(received + m.text()))
+	text, err := message.Read(strings.NewReader(received + m.text()))
 	s.must(err)
 	defer func() { _ = text.Close() }()
 	from, err := explain.ParseRecipient(m.sender())
