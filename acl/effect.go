@@ -75,7 +75,7 @@ func (w *walk) greylist(r *rule, peek bool) settlement {
 	if peek {
 		ask = w.policy.services.Greylist.Peek
 	}
-	standing, err := ask(w.deadline.context(), w.policy.services.Now(), attempt, r.periods)
+	standing, err := ask(w.deadline.storeContext(), w.policy.services.Now(), attempt, r.periods)
 	w.failOn(err)
 	s := settlement{applied: true, defers: !standing.Passes(), detail: string(standing.Reason)}
 	if s.defers {

@@ -149,7 +149,7 @@ func (w *walk) count(r *rule, peek bool) settlement {
 	if peek {
 		ask = w.policy.services.Counters.Peek
 	}
-	usage, err := ask(w.deadline.context(), t.at, key.counter, l.Limit, t.amount)
+	usage, err := ask(w.deadline.storeContext(), t.at, key.counter, l.Limit, t.amount)
 	w.failOn(err)
 	s := settlement{applied: true, defers: !usage.Allowed}
 	if s.defers || w.tracing() {

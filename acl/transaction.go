@@ -3,7 +3,6 @@ package acl
 import (
 	"context"
 	"slices"
-	"time"
 
 	"github.com/postern/postern/internal/address"
 	"github.com/postern/postern/internal/door"
@@ -128,48 +127,4 @@ func (t *Transaction) Abort(ctx context.Context) {
 	for _, rcpt := range t.recipients {
 		t.giveBack(rcpt)
 	}
-}
-
-// The time that each stage may take. Postfix waits 30 s for a milter's answer
-// to a command, 300 s for its answer to a message, and 100 s for policyd.
-const (
-	rcptTime          = 20 * time.Second
-	milterMessageTime = 240 * time.Second
-	policyMessageTime = 50 * time.Second
-	dnsTime           = 15 * time.Second
-)
-
-// deadline bounds one stage. Most stages wait for nothing, so its timers start
-// only when something first asks for a context.
-type deadline struct {
-	parent context.Context
-	limit  time.Duration
-	ctx    context.Context
-	cancel []context.CancelFunc
-}
-
-func (d *deadline) start(ctx context.Context, limit time.Duration) {
-	*d = deadline{parent: ctx, limit: limit}
-}
-
-func (d *deadline) stop() {
-	for _, cancel := range d.cancel {
-		cancel()
-	}
-}
-
-func (d *deadline) context() context.Context {
-	if d.ctx == nil {
-		d.ctx = d.within(d.parent, d.limit)
-	}
-	return d.ctx
-}
-
-// dnsContext is for one of SPF, DKIM, DMARC and ARC, within the stage's time.
-func (d *deadline) dnsContext() context.Context { return d.within(d.context(), dnsTime) }
-
-func (d *deadline) within(parent context.Context, limit time.Duration) context.Context {
-	ctx, cancel := context.WithTimeout(parent, limit)
-	d.cancel = append(d.cancel, cancel)
-	return ctx
 }

@@ -19,8 +19,20 @@ import (
 type conn struct {
 	info       fs.FileInfo
 	access     access
-	db         driver.Conn
+	db         database
 	statements map[string]statement
+
+	// The writer's alone:
+	cache           cache
+	writes, newKeys int // since the logKeeper and the sweeper last saw to them
+	// committed is the file's data version after our last commit. SQLite changes
+	// it when it finds that another connection has written. Zero is unknown.
+	committed uint32
+}
+
+type database interface {
+	driver.Conn
+	sqlite.FileControl
 }
 
 type statement interface {
@@ -34,7 +46,7 @@ func connect(uri string, a access, info fs.FileInfo) (*conn, error) {
 	if err != nil {
 		return nil, err
 	}
-	c := &conn{info: info, access: a, db: db, statements: map[string]statement{}}
+	c := &conn{info: info, access: a, db: db.(database), statements: map[string]statement{}}
 	if err := c.setUp(); err != nil {
 		c.close()
 		return nil, err
@@ -113,7 +125,7 @@ func (c columns) number(i int) int64 {
 
 func (c columns) entry() record.Entry { return record.Entry{Expires: c.number(0), Value: c.text(1)} }
 
-// begin checks the version each time, since another daemon may upgrade it.
+// begin checks the format whenever another daemon may have upgraded it.
 func (c *conn) begin() error {
 	query := "BEGIN"
 	if c.access == writing {
@@ -122,33 +134,66 @@ func (c *conn) begin() error {
 	if err := c.exec(query); err != nil {
 		return err
 	}
+	if c.committed != 0 && c.committed == c.dataVersion() {
+		return nil
+	}
+	c.cache.empty()
 	if err := c.checkVersion(); err != nil {
 		return c.end(err)
 	}
 	return nil
 }
 
+func (c *conn) dataVersion() uint32 {
+	version, err := c.db.FileControlDataVersion("main")
+	if err != nil {
+		return 0
+	}
+	return version
+}
+
 // end commits, or rolls back if err is set or the commit fails.
 func (c *conn) end(err error) error {
-	if err == nil {
+	if c.committed = 0; err == nil {
 		err = c.exec("COMMIT")
 	}
 	if err != nil {
 		_ = c.exec("ROLLBACK") // after some faults SQLite has done so already
+	} else if c.access == writing {
+		c.committed = c.dataVersion()
 	}
 	return err
 }
 
 func (c *conn) Get(key string) (e record.Entry, err error) {
+	if e, found := c.cache.get(key); found {
+		return e, nil
+	}
 	err = c.query(func(r columns) { e = r.entry() }, "SELECT expires, value FROM entries WHERE key = ?", key)
+	if err == nil && c.access == writing {
+		c.cache.put(key, e)
+	}
 	return e, err
 }
 
 func (c *conn) Put(key string, e record.Entry) error {
+	if old, _ := c.cache.get(key); old == (record.Entry{}) {
+		c.newKeys++ // as far as we know
+	}
+	c.writes++
+	c.cache.put(key, e) // if the write fails, so does the transaction
 	if e == (record.Entry{}) {
 		return c.exec("DELETE FROM entries WHERE key = ?", key)
 	}
-	return c.exec("REPLACE INTO entries (key, expires, value) VALUES (?, ?, ?)", key, e.Expires, e.Value)
+	// Unlike REPLACE, this overwrites a value of the same length in place.
+	return c.exec("INSERT INTO entries (key, expires, value) VALUES (?, ?, ?) "+
+		"ON CONFLICT DO UPDATE SET expires = excluded.expires, value = excluded.value", key, e.Expires, e.Value)
+}
+
+// removeWhere removes the entries for which an SQL condition holds.
+func (c *conn) removeWhere(condition string, args ...driver.Value) error {
+	forget := func(r columns) { c.cache.put(r.text(0), record.Entry{}) }
+	return c.query(forget, "DELETE FROM entries WHERE "+condition+" RETURNING key", args...)
 }
 
 type row struct {

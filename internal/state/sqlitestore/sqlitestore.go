@@ -22,6 +22,7 @@ type Backend struct {
 	path           string
 	reader, writer *worker
 	sweeper        sweeper
+	log            logKeeper
 }
 
 // New returns the backend for the file at path, and does not touch the file.
@@ -29,11 +30,14 @@ type Backend struct {
 // engine.ReadOnly.
 func New(path string, readOnly bool) *Backend {
 	f := &file{path: path}
-	b := &Backend{path: path, reader: newWorker(f, reading), writer: newWorker(f, writing), sweeper: sweeper{file: f}}
+	b := &Backend{path: path, reader: newWorker(f, reading), writer: newWorker(f, writing), log: logKeeper{file: f}}
 	if readOnly {
 		b.reader.access, b.writer.access = inspecting, inspecting
 	}
-	b.writer.afterBatch = b.sweeper.step
+	b.writer.afterBatch = func(c *conn) {
+		b.sweeper.step(c)
+		b.log.step(c)
+	}
 	return b
 }
 
@@ -77,7 +81,7 @@ func (b *Backend) Scan(ctx context.Context, prefix string, visit func(string, re
 // Apply makes a change, and returns once it is committed.
 func (b *Backend) Apply(ctx context.Context, now int64, change record.Change) error {
 	return b.named(b.writer.do(ctx, func(c *conn) error {
-		b.sweeper.note(now)
+		b.sweeper.now = now
 		return change.Apply(c, now)
 	}))
 }

@@ -19,6 +19,9 @@ const (
 	// lockPoll is short and steady. SQLite's own wait backs off to 100 ms, and
 	// then seldom finds a gap between a busy daemon's transactions.
 	lockPoll = 200 * time.Microsecond
+	// lookInterval is how often a busy worker looks whether the file is still
+	// there. What it writes meanwhile to a removed one goes with the rest of it.
+	lookInterval = 5 * time.Millisecond
 )
 
 var (
@@ -38,15 +41,23 @@ type worker struct {
 	quit, done  chan struct{}
 	lockedOut   atomic.Bool // for the error of a caller who gives up
 
-	conn *conn // nil while the file is not open
+	conn     *conn // nil while the file is not open
+	lookedAt time.Time
 }
 
+// job is reused once it is answered, since its channel and timer cost more than
+// many a change.
 type job struct {
-	ctx  context.Context
-	run  func(*conn) error
-	err  error
-	done chan struct{}
+	run      func(*conn) error
+	err      error
+	done     chan struct{} // gets one signal
+	patience *time.Timer
+	givenUp  atomic.Bool
 }
+
+var spareJobs = sync.Pool{New: func() any {
+	return &job{done: make(chan struct{}, 1), patience: time.NewTimer(state.Timeout)}
+}}
 
 func newWorker(f *file, a access) *worker {
 	return &worker{file: f, access: a, jobs: make(chan *job, maxBatch), quit: make(chan struct{}), done: make(chan struct{})}
@@ -56,20 +67,44 @@ func newWorker(f *file, a access) *worker {
 // be running.
 func (w *worker) do(ctx context.Context, run func(*conn) error) error {
 	w.start.Do(func() { go w.serve() })
-	ctx, cancel := context.WithTimeoutCause(ctx, state.Timeout, errSlow)
-	defer cancel()
-	j := &job{ctx: ctx, run: run, done: make(chan struct{})}
-	for queue := w.jobs; ; queue = nil {
+	if ctx.Err() != nil {
+		return context.Cause(ctx)
+	}
+	j := spareJobs.Get().(*job)
+	j.run = run
+	j.patience.Reset(state.Timeout)
+	if err := w.await(ctx, j); err != nil {
+		j.givenUp.Store(true)
+		if w.lockedOut.Load() {
+			return errLocked
+		}
+		return err
+	}
+	err := j.err
+	j.run, j.err = nil, nil
+	j.patience.Stop()
+	spareJobs.Put(j)
+	return err
+}
+
+// await hands a job over, and returns nil once it is answered.
+func (w *worker) await(ctx context.Context, j *job) error {
+	queue := w.jobs
+	select { // the usual case, in a cheaper select
+	case queue <- j:
+		queue = nil
+	default:
+	}
+	for ; ; queue = nil {
 		select {
 		case queue <- j:
 		case <-j.done:
-			return j.err
+			return nil
 		case <-w.done:
 			return errClosed
+		case <-j.patience.C:
+			return errSlow
 		case <-ctx.Done():
-			if w.lockedOut.Load() {
-				return errLocked
-			}
 			return context.Cause(ctx)
 		}
 	}
@@ -102,12 +137,12 @@ func (w *worker) serve() {
 func (w *worker) runBatch(batch []*job) {
 	runtime.Gosched() // callers that are ready to run can still join
 	batch = w.gather(batch)
-	err := w.begin()
+	err := w.begin(len(batch))
 	for isBusy(err) && len(batch) > 0 {
 		w.lockedOut.Store(true)
 		time.Sleep(lockPoll)
 		batch = w.gather(batch)
-		err = w.begin()
+		err = w.begin(len(batch))
 	}
 	w.lockedOut.Store(isBusy(err))
 	if err == nil {
@@ -122,7 +157,7 @@ func (w *worker) runBatch(batch []*job) {
 		if err != nil {
 			j.err = err
 		}
-		close(j.done)
+		j.done <- struct{}{}
 	}
 	if w.access == inspecting {
 		w.disconnect()
@@ -137,12 +172,14 @@ func (w *worker) gather(batch []*job) []*job {
 	for len(batch) < maxBatch && len(w.jobs) > 0 {
 		batch = append(batch, <-w.jobs)
 	}
-	return slices.DeleteFunc(batch, func(j *job) bool { return j.ctx.Err() != nil })
+	return slices.DeleteFunc(batch, func(j *job) bool { return j.givenUp.Load() })
 }
 
-func (w *worker) begin() (err error) {
-	if w.conn != nil && !w.file.still(w.conn.info) {
-		w.disconnect()
+func (w *worker) begin(jobs int) (err error) {
+	if w.conn != nil && (jobs == 1 || time.Since(w.lookedAt) > lookInterval) {
+		if w.lookedAt = time.Now(); !w.file.still(w.conn.info) {
+			w.disconnect()
+		}
 	}
 	if w.conn == nil {
 		if w.conn, err = w.file.open(w.access); err != nil {
