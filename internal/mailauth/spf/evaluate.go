@@ -9,6 +9,7 @@ import (
 
 	"github.com/postern/postern/internal/address"
 	"github.com/postern/postern/internal/mailauth"
+	"github.com/postern/postern/internal/mailauth/internal/memo"
 	"github.com/postern/postern/internal/resolver"
 	"github.com/postern/postern/internal/safetext"
 )
@@ -43,6 +44,8 @@ type verdict struct {
 // stop is an outcome that ends the evaluation; nil lets it go on.
 type stop = *mailauth.Outcome
 
+var parsePublished = memo.Of(parseRecord)
+
 // checkHost is check_host() of §4.
 func (e *evaluation) checkHost(domain string) verdict {
 	texts, err := resolver.TXT(e.ctx, e.resolver, domain)
@@ -56,7 +59,7 @@ func (e *evaluation) checkHost(domain string) verdict {
 	if len(texts) > 1 {
 		return verdict{Outcome: mailauth.PermError.Because("%s has %d SPF records", domain, len(texts))}
 	}
-	record, err := parseRecord(texts[0])
+	record, err := parsePublished(texts[0])
 	if err != nil {
 		return verdict{Outcome: mailauth.PermError.Because("the SPF record of %s is malformed at %v", domain, err)}
 	}

@@ -12,6 +12,7 @@ import (
 	"strings"
 
 	"github.com/postern/postern/internal/address"
+	"github.com/postern/postern/internal/mailauth/internal/memo"
 )
 
 const (
@@ -46,20 +47,35 @@ func (k publicKey) verifies(digest, data []byte) bool {
 	return ed25519.Verify(k.ed25519, digest, data) // RFC 8463 §3: it signs the hash
 }
 
-// parseKey reads a key record (§3.6.1) that is to verify s.
-func parseKey(record string, s Signature) (publicKey, error) {
-	tags, err := ParseTags(record)
+// keyRecord is a key record (§3.6.1), as far as it is the same for every signature.
+type keyRecord struct {
+	tags   Tags
+	key    publicKey
+	keyErr error
+}
+
+var parseKeyRecord = memo.Of(func(text string) (r keyRecord, err error) {
+	if r.tags, err = ParseTags(text); err == nil {
+		r.key, r.keyErr = decodeKey(r.tags)
+	}
+	return r, err
+})
+
+// parseKey reads a key record that is to verify s.
+func parseKey(text string, s Signature) (publicKey, error) {
+	record, err := parseKeyRecord(text)
 	if err != nil {
 		return publicKey{}, err
 	}
-	if err := permits(tags, s); err != nil {
-		return publicKey{}, err
-	}
+	return record.key, cmp.Or(permits(record.tags, s), record.keyErr)
+}
+
+func decodeKey(tags Tags) (publicKey, error) {
 	data, err := tags.Base64("p")
 	if err != nil {
 		return publicKey{}, err
 	}
-	if s.Type == Ed25519 {
+	if strings.EqualFold(tags["k"], string(Ed25519)) {
 		if len(data) != ed25519.PublicKeySize {
 			return publicKey{}, errors.New("the p tag is not an Ed25519 key")
 		}
