@@ -7,6 +7,7 @@ import (
 	"io"
 	"log/slog"
 	"net"
+	"sync"
 	"syscall"
 	"time"
 
@@ -37,8 +38,18 @@ type link struct {
 func newLink(conn *listen.Conn, limits limits, log *slog.Logger, answered func()) *link {
 	l := &link{Conn: conn, log: log, limits: limits, answered: answered, released: make(chan struct{})}
 	l.socket = socket{conn: conn, acknowledge: acknowledger(conn.Conn)}
-	l.in = bufio.NewReaderSize(&l.socket, bufferSize)
+	l.in = spareReaders.Get().(*bufio.Reader)
+	l.in.Reset(&l.socket)
 	return l
+}
+
+var spareReaders = sync.Pool{New: func() any { return bufio.NewReaderSize(nil, bufferSize) }}
+
+// recycle is for when nothing reads any more.
+func (l *link) recycle() {
+	l.in.Reset(nil)
+	spareReaders.Put(l.in)
+	l.in, l.unread = nil, nil
 }
 
 // awaitOffer reads the first packet, and leaves it for go-milter to read again.

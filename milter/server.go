@@ -95,6 +95,7 @@ func (s *Server) serve(ctx context.Context, l net.Listener, limits limits) error
 func (run *serving) converse(s *session, conn *listen.Conn) {
 	s.serving = run
 	s.link = newLink(conn, run.limits, run.log, s.answered)
+	defer s.link.recycle()
 	offer, err := s.link.awaitOffer()
 	if err != nil {
 		return
@@ -103,7 +104,10 @@ func (run *serving) converse(s *session, conn *listen.Conn) {
 	s.policy = run.Policy()
 	s.terms = negotiate(offer, s.policy.Wants(), s.turnedAway)
 
-	options := append(s.terms.options(), gomilter.WithMilter(func() gomilter.Milter { return s }))
+	options := append(s.terms.options(), gomilter.WithMilter(func() gomilter.Milter {
+		growStack() // this is go-milter's goroutine, which will do the work
+		return s
+	}))
 	_ = gomilter.NewServer(options...).Serve(&oneConnection{s.link}) // fails at its second Accept
 	<-s.link.released
 }

@@ -49,6 +49,7 @@ type Spec struct {
 	allow          *table.Networks
 	proxyFrom      *table.Networks
 	maxConnections int
+	segmentSize    int // zero leaves it to the kernel
 }
 
 // Compile checks c without touching the network. It never returns nil, but the
@@ -111,6 +112,14 @@ func (c Config) maxConnections(p *tomlfile.Problems) int {
 		p.Addf(c.At("max_connections"), "max_connections must be 1 or more")
 	}
 	return defaultMaxConnections
+}
+
+// ForMilter has s's TCP sockets ask for small segments, and returns s. For each
+// milter connection, smtpd and cleanup each fill two buffers of four segments
+// (Postfix's vstream_tweak_tcp), and on loopback a segment is 32 KB or more.
+func (s *Spec) ForMilter() *Spec {
+	s.segmentSize = 4 << 10
+	return s
 }
 
 // Addresses returns where the Spec listens.

@@ -65,7 +65,7 @@ func (s *Spec) bind(a Address) (net.Listener, error) {
 	if a.Network == "unix" {
 		return listenUnix(a.Name, s.mode, s.group)
 	}
-	var config net.ListenConfig
+	config := net.ListenConfig{Control: s.limitSegments}
 	config.SetMultipathTCP(false) // a connection is judged by its one address
 	socket, err := config.Listen(context.Background(), a.Network, a.Name)
 	if errors.Is(err, syscall.EADDRINUSE) {
@@ -75,6 +75,16 @@ func (s *Spec) bind(a Address) (net.Listener, error) {
 		return nil, wrapped.Err // without a second copy of the address
 	}
 	return socket, err
+}
+
+// limitSegments loses only speed if it fails.
+func (s *Spec) limitSegments(_, _ string, socket syscall.RawConn) error {
+	if s.segmentSize == 0 {
+		return nil
+	}
+	return socket.Control(func(fd uintptr) {
+		_ = syscall.SetsockoptInt(int(fd), syscall.IPPROTO_TCP, syscall.TCP_MAXSEG, s.segmentSize)
+	})
 }
 
 // acceptAll returns only when socket is closed. Any other failure, such as a

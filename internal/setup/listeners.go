@@ -24,9 +24,9 @@ func (s *Setup) compileListeners(problems *tomlfile.Problems) {
 		}
 	}
 	if c := s.Config.Milterd; c != nil {
-		s.Milter = listen.Compile(c.Config, s.Lists, problems)
+		s.Milter = listen.Compile(c.Config, s.Lists, problems).ForMilter()
 		if c.LocalListen != nil {
-			s.LocalMilter = listen.Compile(c.On(c.LocalListen), s.Lists, problems)
+			s.LocalMilter = listen.Compile(c.On(c.LocalListen), s.Lists, problems).ForMilter()
 		}
 	}
 	if c := s.Config.Metrics; c != nil {
