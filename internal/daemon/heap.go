@@ -14,6 +14,8 @@ const (
 	heapFloor = 16 << 20
 	// A daemon is quiet if it has allocated less than this in a second.
 	quietBytes = 1 << 20
+	// quietSeconds keeps a pause between two bursts from costing all the pages again.
+	quietSeconds = 5
 	// releaseBytes is the least garbage that is worth giving back.
 	releaseBytes = 4 << 20
 )
@@ -47,13 +49,18 @@ func tendHeap(ctx context.Context) {
 }
 
 // garbageMeter follows the total of bytes ever allocated, a second at a time.
-type garbageMeter struct{ last, atRelease uint64 }
+type garbageMeter struct {
+	last, atRelease uint64
+	quietFor        int // seconds
+}
 
 // lingers reports whether it is time to give memory back.
 func (m *garbageMeter) lingers(total uint64) bool {
-	quiet := total-m.last < quietBytes
+	if m.quietFor++; total-m.last >= quietBytes {
+		m.quietFor = 0
+	}
 	m.last = total
-	if !quiet || total-m.atRelease < releaseBytes {
+	if m.quietFor < quietSeconds || total-m.atRelease < releaseBytes {
 		return false
 	}
 	m.atRelease = total

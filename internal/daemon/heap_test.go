@@ -10,7 +10,8 @@ func TestMemoryIsGivenBackOnceTheLoadHasPassed(t *testing.T) {
 		release   bool
 	}{
 		{50_000, false}, {50_000, false}, // under load
-		{10, true}, {10, false}, // idle
+		{10, false}, {10, false}, {10, false}, {10, false}, {50_000, false}, // a pause
+		{10, false}, {10, false}, {10, false}, {10, false}, {10, true}, {10, false}, // idle
 		{900, false}, {900, false}, {900, false}, {900, false}, {900, true}, // a trickle adds up
 	} {
 		total += step.kilobytes << 10

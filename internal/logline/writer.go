@@ -11,7 +11,7 @@ import (
 const (
 	// maxPending bounds the lines that wait. As much again can be in a write.
 	maxPending = 1 << 20
-	// batchPause is the rest after each write, in which the next batch gathers.
+	// batchPause is the least time between two writes, in which a batch gathers.
 	batchPause = 5 * time.Millisecond
 	// patience is how long a line waits for room before lines are dropped.
 	patience = 250 * time.Millisecond
@@ -147,7 +147,9 @@ func (w *Writer) signal() {
 func (w *Writer) run() {
 	defer close(w.done)
 	var batch []byte
+	var wrote time.Time
 	for range w.wake {
+		time.Sleep(batchPause - time.Since(wrote))
 		var missing int64
 		var last bool
 		batch, missing, last = w.take(batch[:0])
@@ -155,7 +157,7 @@ func (w *Writer) run() {
 		if last {
 			return
 		}
-		time.Sleep(batchPause)
+		wrote = time.Now()
 	}
 }
 
