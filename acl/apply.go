@@ -11,29 +11,39 @@ import (
 
 // apply carries out a rule that applies, and says what it did for the trace.
 func (w *walk) apply(r *rule) string {
-	if w.role.front() && r.changesState() {
-		if r.Action == config.AddToList {
-			return w.leaveToMilter() // a refusal here would keep the milter from adding
-		}
+	if r.changesState() {
+		return w.changeState(r)
+	}
+	return w.act(r, "")
+}
+
+// changeState counts, greylists or adds to a list, and acts if that says to defer.
+func (w *walk) changeState(r *rule) string {
+	switch adds := r.Action == config.AddToList; {
+	case adds && w.role.front():
+		return w.leaveToMilter() // a refusal here would keep the milter from adding
+	case w.role.front():
 		w.leftToMilter = append(w.leftToMilter, r)
 		return "left to the milter"
-	}
-	if r.Action == config.AddToList && w.unsure != nil {
+	case adds && w.unsure != nil:
 		return "passed over: an accept above might have applied"
+	case adds && r.shadow:
+		return w.applyInShadow(r)
 	}
-	detail := ""
-	if r.changesState() && (r.throttles() || !r.shadow) {
-		s := w.settle(r)
-		if w.current.fault != nil {
-			return w.onFault(r)
-		}
-		if detail = s.detail; !s.defers {
-			if s.applied {
-				w.matched = append(w.matched, r.Name)
-			}
-			return detail
-		}
+	s := w.settle(r)
+	switch {
+	case w.current.fault != nil:
+		return w.onFault(r)
+	case s.defers:
+		return w.act(r, s.detail)
+	case s.applied:
+		w.matched = append(w.matched, r.Name)
 	}
+	return s.detail
+}
+
+// act gives a rule its effect on the mail. The detail is for the log.
+func (w *walk) act(r *rule, detail string) string {
 	switch {
 	case r.shadow:
 		return w.applyInShadow(r)
@@ -67,7 +77,7 @@ func (w *walk) decide(r *rule, detail string) string {
 		return w.leaveToMilter()
 	}
 	w.foresee(r)
-	if w.waiting && (r.refuses() || r.Action == config.Discard && w.capped()) {
+	if w.waiting && (r.refuses() || w.caps(r)) {
 		w.rcpt.awaits, w.ended = true, true
 		return door.Waits
 	}
@@ -79,7 +89,7 @@ func (w *walk) decide(r *rule, detail string) string {
 // rulingOf is what a rule that ends the walk comes to.
 func (w *walk) rulingOf(r *rule, detail string) ruling {
 	switch {
-	case w.capped() && (r.refuses() || r.Action == config.Discard):
+	case w.caps(r):
 		return cappedRuling(r.Name, "the rule says "+string(r.Action))
 	case r.refuses():
 		return refusal(r.Name, r.reply.render(w), detail)

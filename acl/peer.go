@@ -98,6 +98,11 @@ func (p *compiled) standingOf(peer door.Peer, local bool) standing {
 // capped reports whether refusals must become junk.
 func (s standing) capped() bool { return s.relay != nil && s.relay.capped }
 
+// caps reports whether the cap turns what r does into junk.
+func (s standing) caps(r *rule) bool {
+	return s.capped() && (r.refuses() || r.Action == config.Discard)
+}
+
 // admitPeer defers all mail while we cannot tell who the peer is.
 func (t *Transaction) admitPeer() ruling {
 	if t.role.local() {

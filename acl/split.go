@@ -45,7 +45,7 @@ const (
 
 func (w *walk) reachOf(r *rule) reach {
 	switch {
-	case w.capped() && (r.refuses() || r.Action == config.Discard):
+	case w.caps(r):
 		return junkAndShield
 	case r.refuses() && w.role.repliesEach(), r.Action == config.Discard && w.role.editsRecipients():
 		return oneRecipient
