@@ -13,6 +13,7 @@
 package acl
 
 import (
+	"github.com/postern/postern/internal/address"
 	"github.com/postern/postern/internal/config"
 	"github.com/postern/postern/internal/door"
 	"github.com/postern/postern/internal/mailauth/spf"
@@ -38,7 +39,7 @@ type compiled struct {
 	sources      blocks
 	destinations blocks
 
-	junkTo  *addressTemplate // nil without message.junk_to
+	junkTo  *address.Template // nil without message.junk_to
 	guess   *spf.Record
 	sealers *table.Domains
 	signers signers

@@ -3,7 +3,6 @@ package acl
 import (
 	"errors"
 	"fmt"
-	"regexp"
 	"slices"
 	"strings"
 
@@ -14,54 +13,17 @@ import (
 	"github.com/postern/postern/internal/tomlfile"
 )
 
-// addressTemplate makes a new address from an old one: "{local}+Junk@{domain}".
-type addressTemplate struct{ local, domain string }
-
-var placeholder = regexp.MustCompile(`\{[^}]*\}?|\}`)
-
-func parseAddressTemplate(text string) (*addressTemplate, error) {
-	if !strings.ContainsAny(text, "{}") {
-		if literal := address.Parse(text); literal.Valid() && (text[0] == '"' || !strings.ContainsAny(literal.Local, "@ ,<>")) {
-			return &addressTemplate{local: literal.Local, domain: literal.Domain}, nil
-		}
-	}
-	at := strings.LastIndexByte(text, '@')
-	if at < 0 {
-		return nil, fmt.Errorf("%q is not an address: it has no @", text)
-	}
-	t := &addressTemplate{local: text[:at], domain: text[at+1:]}
-	for _, name := range placeholder.FindAllString(text, -1) {
-		if name != "{local}" && name != "{tag}" && name != "{domain}" {
-			return nil, fmt.Errorf("%q: %s is not one of {local}, {tag} and {domain}", text, name)
-		}
-	}
-	if strings.Contains(t.domain, "{local}") || strings.Contains(t.domain, "{tag}") {
-		return nil, fmt.Errorf("%q would let any client choose the domain that mail goes to", text)
-	}
-	sample := t.expand(address.Address{Local: "user", Domain: "example.org"}, "")
-	if !sample.Valid() || strings.ContainsAny(sample.Local, `@ ,<>"`) {
-		return nil, fmt.Errorf("%q does not give a valid address", text)
-	}
-	return t, nil
-}
-
-func (c *compiler) compileAddressTemplate(entry tomlfile.Entry) *addressTemplate {
-	t, err := parseAddressTemplate(entry.Text)
+func (c *compiler) compileAddressTemplate(entry tomlfile.Entry) *address.Template {
+	t, err := address.ParseTemplate(entry.Text)
 	if err != nil {
 		c.problems.Addf(entry.Pos, "%v", err)
 	}
 	return t
 }
 
-func (t *addressTemplate) expand(old address.Address, delimiters string) address.Address {
-	local := old.Untagged(delimiters).Local
-	fill := strings.NewReplacer("{local}", local, "{tag}", old.Local[len(local):], "{domain}", old.Domain)
-	return address.Address{Local: fill.Replace(t.local), Domain: address.Domain(fill.Replace(t.domain))}
-}
-
 // rewrite is a rule's `with`: templates for every address, or a table.
 type rewrite struct {
-	templates []*addressTemplate
+	templates []*address.Template
 	table     *table.Map
 }
 
@@ -82,7 +44,7 @@ func (c *compiler) compileRewrite(r *rule) {
 	}
 	c.guard(r.With.Pos(), func(v table.View) error {
 		for target := range v.Targets(r.rewrite.table) {
-			if _, err := parseAddressTemplate(target); err != nil {
+			if _, err := address.ParseTemplate(target); err != nil {
 				return err
 			}
 		}
@@ -100,9 +62,9 @@ func (c *compiler) checkOneSender(r *rule, addresses int, at tomlfile.Pos) {
 	}
 }
 
-func (c *compiler) compileTargets(r *rule, list tomlfile.List) []*addressTemplate {
+func (c *compiler) compileTargets(r *rule, list tomlfile.List) []*address.Template {
 	c.checkOneSender(r, len(list), r.With.Pos())
-	var templates []*addressTemplate
+	var templates []*address.Template
 	for _, entry := range list {
 		if t := c.compileAddressTemplate(entry); t != nil {
 			templates = append(templates, t)
@@ -126,7 +88,7 @@ func (rw *rewrite) apply(old address.Address, local bool, delimiters string) ([]
 		}
 		texts, _ := lookup(old)
 		for _, text := range texts {
-			t, err := parseAddressTemplate(text)
+			t, err := address.ParseTemplate(text)
 			if err != nil {
 				return nil, err
 			}
@@ -135,7 +97,7 @@ func (rw *rewrite) apply(old address.Address, local bool, delimiters string) ([]
 	}
 	targets := make([]address.Address, len(templates))
 	for i, t := range templates {
-		if targets[i] = t.expand(old, delimiters); !targets[i].Valid() {
+		if targets[i] = t.Expand(old, delimiters); !targets[i].Valid() {
 			return nil, fmt.Errorf("rewriting %q gives %q: %w", old, targets[i], errInvalidResult)
 		}
 	}

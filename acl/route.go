@@ -113,7 +113,7 @@ func (t *Transaction) junkAddress(a address.Address) (address.Address, bool) {
 	if t.policy.junkTo == nil || !t.role.editsRecipients() || a.Domain == "" || !t.policy.gate.isLocal(a) {
 		return a, false
 	}
-	junk := t.policy.junkTo.expand(a, t.policy.config.RecipientDelimiter)
+	junk := t.policy.junkTo.Expand(a, t.policy.config.RecipientDelimiter)
 	return junk, junk.Valid()
 }
 

@@ -148,13 +148,13 @@ func (p *prober) judgeLocal(ctx context.Context, subject string, a *attempt, ifR
 func (p *prober) tryJunk(ctx context.Context) {
 	const subject = "junk_to"
 	c := p.setup.Config
-	user := p.Recipient.Untagged(c.RecipientDelimiter)
-	junk := address.ParseUnquoted(strings.NewReplacer("{local}", user.Local, "{tag}", "", "{domain}", user.Domain).Replace(c.Message.JunkTo))
-	switch {
-	case junk.IsNull():
-	case !p.isLocal(junk):
+	template, err := address.ParseTemplate(c.Message.JunkTo)
+	if err != nil {
+		return // it is not set: a faulty one does not load
+	}
+	if junk := template.Expand(p.Recipient, c.RecipientDelimiter); !p.isLocal(junk) {
 		p.add(Note, subject, fmt.Sprintf("<%s> is not local, so a stranger cannot try it", junk), "")
-	default:
+	} else {
 		p.judgeLocal(ctx, subject, p.try(ctx, p.Sender, junk.Quoted()), "Junk for "+p.Recipient.String()+" would bounce. "+p.mta.deliverJunk)
 	}
 }
