@@ -101,13 +101,21 @@ func Prepare(ctx context.Context, o Options) (*Plan, error) {
 		return nil, err
 	}
 	p.addDomains("--domain", given)
-	if !address.ValidDomain(p.hostname) {
-		return nil, fmt.Errorf("%q is not a host name; give this server's with --hostname", p.hostname)
+	if err := p.checkNames(); err != nil {
+		return nil, err
 	}
 	if _, err := os.Stat(o.StateDir); err != nil {
 		p.note("The policy keeps its state in %s, which does not exist. Make it, for the user that runs Postern.", o.StateDir)
 	}
 	return p, p.obstructed(o)
+}
+
+// checkNames looks at what goes into the policy as it was given.
+func (p *Plan) checkNames() error {
+	if !address.ValidDomain(p.hostname) {
+		return fmt.Errorf("%q is not a host name; give this server's with --hostname", p.hostname)
+	}
+	return nil
 }
 
 func (p *Plan) readOptions(o Options) (domains []string, err error) {

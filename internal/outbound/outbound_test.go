@@ -192,3 +192,15 @@ func TestBadConfiguration(t *testing.T) {
 		}
 	}
 }
+
+func FuzzNextHop(f *testing.F) {
+	for _, key := range []string{"Example.org.", "example.org:587", "[mx.example.org]:25", "[", "[::1]"} {
+		f.Add(key)
+	}
+	f.Fuzz(func(t *testing.T, key string) {
+		domain, useMX := parseNextHop(key)
+		if useMX == strings.HasPrefix(key, "[") || strings.ContainsAny(domain, "ABCDEFGHIJKLMNOPQRSTUVWXYZ") {
+			t.Errorf("%q gives %q, %v", key, domain, useMX)
+		}
+	})
+}

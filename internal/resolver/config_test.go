@@ -53,3 +53,14 @@ func TestSystemServers(t *testing.T) {
 		t.Errorf("got %s", got)
 	}
 }
+
+func FuzzServer(f *testing.F) {
+	for _, text := range []string{"127.0.0.1", "[::1]:5353", "fe80::1%eth0", "[192.0.2.1]", "192.0.2.1:0"} {
+		f.Add(text)
+	}
+	f.Fuzz(func(t *testing.T, text string) {
+		if server, ok := parseServer(text); ok && (!server.IsValid() || server.Port() == 0) {
+			t.Errorf("%q was taken as %v", text, server)
+		}
+	})
+}

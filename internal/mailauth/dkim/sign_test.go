@@ -188,3 +188,20 @@ func TestOnlyListsThatSendmailWouldRespaceGoUnsigned(t *testing.T) {
 		t.Error("a Subject is taken for a list")
 	}
 }
+
+func FuzzKeyFile(f *testing.F) {
+	for _, kind := range []KeyType{Ed25519, RSA} {
+		file, err := signer(f, "example.net", kind).key.PEM()
+		if err != nil {
+			f.Fatal(err)
+		}
+		f.Add(append([]byte("-----BEGIN CERTIFICATE-----\n-----END CERTIFICATE-----\n"), file...))
+	}
+	f.Fuzz(func(t *testing.T, file []byte) {
+		if key, err := parseKey(file); err == nil {
+			if _, err := key.sign(make([]byte, 32)); err != nil {
+				t.Errorf("the key was taken, and cannot sign: %v", err)
+			}
+		}
+	})
+}
