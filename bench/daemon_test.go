@@ -21,6 +21,16 @@ const (
 	milterPort = ":10041"
 )
 
+// doors are where a policy server and a milter listen.
+type doors struct{ network, policy, milter string }
+
+func onTCP(ip string) doors { return doors{"tcp", ip + policyPort, ip + milterPort} }
+
+func onUnixSockets() doors {
+	path := "/run/doors-" + lab.NewIP()
+	return doors{"unix", path + ".policy", path + ".milter"}
+}
+
 // gate begins every policy.
 const gate = `hostname = "mx.example.org"
 local_domains = ["example.org"]
@@ -54,8 +64,8 @@ func (r *run) start(program lab.Program, p *lab.Postern) *daemon {
 	return d
 }
 
-// idleTime holds one whole second without work, by which a daemon knows it is idle.
-const idleTime = 2200 * time.Millisecond
+// idleTime holds five whole seconds without work, by which a daemon knows it is idle.
+const idleTime = 6200 * time.Millisecond
 
 // resident is the daemon's megabytes now, and peak the most that it has held.
 func (d *daemon) resident() float64 { return procMegabytes(d.PID(), "status", "VmRSS") }

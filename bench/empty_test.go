@@ -19,21 +19,22 @@ const emptyCommand = "empty-doors"
 
 // emptyDoors starts a policy server and a milter that decide nothing. They show
 // what it costs just to be asked.
-func (r *run) emptyDoors(ip string) *proctest.Process {
+func (r *run) emptyDoors(at doors) *proctest.Process {
 	self, err := os.Executable()
 	must(r.t, err)
-	p := r.Start(self, emptyCommand, ip)
-	p.WaitListening("tcp", ip+policyPort)
+	p := r.Start(self, emptyCommand, at.network, at.policy, at.milter)
+	p.WaitListening(at.network, at.policy)
 	return p
 }
 
-func serveEmptyDoors(ip string) error {
+func serveEmptyDoors(at doors) error {
+	syscall.Umask(0) // for Postfix to reach unix sockets
 	faults := make(chan error)
 	for _, door := range []struct {
-		port  string
+		addr  string
 		serve func(net.Listener) error
-	}{{milterPort, serveMilter}, {policyPort, serveDunno}} {
-		listener, err := net.Listen("tcp", ip+door.port)
+	}{{at.milter, serveMilter}, {at.policy, serveDunno}} {
+		listener, err := net.Listen(at.network, door.addr)
 		if err != nil {
 			return err
 		}
@@ -83,20 +84,7 @@ func (l bufferingListener) Accept() (net.Conn, error) {
 	if err != nil {
 		return nil, err
 	}
-	raw, err := conn.(*net.TCPConn).SyscallConn()
-	return bufferedConn{conn, bufio.NewReaderSize(acknowledging{conn, raw}, 16<<10)}, err
-}
-
-// acknowledging does as milterd does, or Postfix would wait 40 ms a message for an
-// acknowledgement that the kernel delays.
-type acknowledging struct {
-	net.Conn
-	raw syscall.RawConn
-}
-
-func (c acknowledging) Read(p []byte) (int, error) {
-	_ = c.raw.Control(func(fd uintptr) { _ = syscall.SetsockoptInt(int(fd), syscall.IPPROTO_TCP, syscall.TCP_QUICKACK, 1) })
-	return c.Conn.Read(p)
+	return bufferedConn{conn, bufio.NewReaderSize(conn, 16<<10)}, nil
 }
 
 type bufferedConn struct {

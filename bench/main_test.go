@@ -19,8 +19,8 @@ var (
 )
 
 func TestMain(m *testing.M) {
-	if len(os.Args) == 3 && os.Args[1] == emptyCommand {
-		fmt.Fprintln(os.Stderr, serveEmptyDoors(os.Args[2]))
+	if len(os.Args) == 5 && os.Args[1] == emptyCommand {
+		fmt.Fprintln(os.Stderr, serveEmptyDoors(doors{os.Args[2], os.Args[3], os.Args[4]}))
 		os.Exit(1)
 	}
 	lab.Main(m)

@@ -159,9 +159,9 @@ func besideRspamd(r *run) {
 
 func milterOverTCP(r *run) {
 	text := r.signed(10 << 10)
-	onTCP, port := r.milterd("tcp")
-	onUnix, socket := r.milterd("unix")
+	tcpDaemon, port := r.milterd("tcp")
+	unixDaemon, socket := r.milterd("unix")
 	tcp, unix := alternate(r.mail(port, text), r.mail(socket, text))
 	r.compare("The same over TCP", 0.8,
-		entrant{"milterd", tcp, memory(onTCP.PID())}, entrant{"milterd on a unix socket", unix, memory(onUnix.PID())})
+		entrant{"milterd", tcp, memory(tcpDaemon.PID())}, entrant{"milterd on a unix socket", unix, memory(unixDaemon.PID())})
 }

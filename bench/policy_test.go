@@ -4,7 +4,9 @@ package bench
 
 import (
 	"fmt"
+	"net"
 	"os"
+	"sync/atomic"
 	"syscall"
 
 	"github.com/postern/postern/e2e/lab"
@@ -47,7 +49,7 @@ func withListed(entries int) func(int) question {
 
 func besideDunno(r *run) {
 	ip := lab.NewIP()
-	peer := r.emptyDoors(ip)
+	peer := r.emptyDoors(onTCP(ip))
 	d, workload := r.policydWithList(1000), withListed(1000)
 
 	asked := r.askers(d.IP+policyPort, workload)
@@ -87,28 +89,57 @@ func (r *run) flooded(addr string) side {
 	return l.round
 }
 
-// besidePostfwd runs postfwd1, the faster of the two at this work. Its cache is
-// off, because no request comes twice, and so is its log (--perfmon).
-func besidePostfwd(r *run) {
+// postfwd starts postfwd1, the faster of the two at this work, and returns its
+// address and process. Its cache is off, because no request comes twice.
+func (r *run) postfwd(logging string) (addr string, pid int) {
 	ip, pidFile := lab.NewIP(), r.t.TempDir()+"/pid"
-	r.Run(r.t, proctest.Find(r.t, "postfwd1", "postfwd"), "--daemon", "--perfmon", "--interface", ip, "--port", policyPort[1:],
+	r.Run(r.t, proctest.Find(r.t, "postfwd1", "postfwd"), "--daemon", logging, "--interface", ip, "--port", policyPort[1:],
 		"--user", "nobody", "--group", "nogroup", "--pidfile", pidFile, "--cache", "0", "--nodns", "--norulestats",
 		"--file", r.WriteFile("postfwd.cf", fmt.Sprintf(`
 id=TRUSTED; client_address=192.0.2.0/24; action=OK
 id=GATE; recipient_domain!=example.org; action=530 5.7.0 Authentication required
 id=RATE; action=rate(client_address/%d/3600/450 4.7.1 Too many messages)
 `, allowance)))
-	var pid int // it listens only as a daemon, which leaves its parent
-	proctest.WaitFor(r.t, "postfwd to listen", func() bool {
+	proctest.WaitFor(r.t, "postfwd to listen", func() bool { // it listens only as a daemon, which leaves its parent
 		text, _ := os.ReadFile(pidFile)
 		_, err := fmt.Sscan(string(text), &pid)
 		return err == nil && proctest.Listening("tcp", ip+policyPort)
 	})
 	r.t.Cleanup(func() { _ = syscall.Kill(pid, syscall.SIGKILL) })
+	return ip + policyPort, pid
+}
+
+// syslog takes lines on the Lab's own loopback, and only counts them.
+func (r *run) syslog() *atomic.Int64 {
+	socket, err := net.ListenPacket("udp", "127.0.0.1:514")
+	must(r.t, err)
+	r.t.Cleanup(func() { _ = socket.Close() })
+	lines := new(atomic.Int64)
+	go func() {
+		for line := make([]byte, 4<<10); ; lines.Add(1) {
+			if _, _, err := socket.ReadFrom(line); err != nil {
+				return
+			}
+		}
+	}()
+	return lines
+}
+
+func besidePostfwd(r *run) {
+	logged := r.syslog()
+	usual, usualPID := r.postfwd("--socktype=udp")
+	silent, silentPID := r.postfwd("--perfmon")
 	d := r.start(lab.Policyd, r.policy(limitRule("client.ip", allowance)+lab.PolicydAlone))
 
-	ours, theirs := alternate(r.flooded(d.IP+policyPort), r.flooded(ip+policyPort))
-	r.compare("Gate and a rate limit, SQLite", 8, entrant{"policyd", ours, memory(d.PID())}, entrant{"postfwd", theirs, memory(pid)})
+	sides := []side{r.flooded(d.IP + policyPort), r.flooded(usual), r.flooded(silent)}
+	before := logged.Load()
+	results := takeTurns(sides...)
+	if logged.Load() == before {
+		r.t.Fatal("postfwd logged none of its refusals")
+	}
+	ours := entrant{"policyd", results[0], memory(d.PID())}
+	r.compare("Gate and a rate limit, SQLite", 8, ours, entrant{"postfwd", results[1], memory(usualPID)})
+	r.compare("The same, if only policyd logs", 0, ours, entrant{"postfwd with its log off", results[2], memory(silentPID)})
 }
 
 func besidePostgrey(r *run) {
