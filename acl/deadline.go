@@ -20,11 +20,12 @@ const (
 // deadline bounds one stage, from when something first asks for a context. Most
 // stages wait for nothing, and then it sets no timer.
 type deadline struct {
-	parent context.Context
-	limit  time.Duration
-	ends   time.Time
-	stage  *lazyContext
-	given  []*lazyContext
+	parent  context.Context
+	limit   time.Duration
+	ends    time.Time
+	stage   *lazyContext
+	given   []*lazyContext
+	stopped bool
 }
 
 func (d *deadline) start(ctx context.Context, limit time.Duration) {
@@ -32,6 +33,7 @@ func (d *deadline) start(ctx context.Context, limit time.Duration) {
 }
 
 func (d *deadline) stop() {
+	d.stopped = true
 	for _, ctx := range d.given {
 		ctx.stop()
 	}
@@ -50,7 +52,7 @@ func (d *deadline) dnsContext() context.Context { return d.within(dnsTime) }
 // storeContext is for one call of the state, which has a time limit of its own.
 // The stage's matters only when it is the nearer.
 func (d *deadline) storeContext() context.Context {
-	if d.left(time.Now()) > state.Timeout {
+	if d.left(time.Now()) > state.Timeout && !d.stopped {
 		return d.parent
 	}
 	return d.context()
@@ -65,7 +67,7 @@ func (d *deadline) left(now time.Time) time.Duration {
 
 func (d *deadline) within(limit time.Duration) *lazyContext {
 	now := time.Now()
-	ctx := &lazyContext{parent: d.parent, ends: now.Add(min(limit, d.left(now)))}
+	ctx := &lazyContext{parent: d.parent, ends: now.Add(min(limit, d.left(now))), stopped: d.stopped}
 	d.given = append(d.given, ctx)
 	return ctx
 }

@@ -52,8 +52,10 @@ func TestContextsEndWithTheirStageOrParent(t *testing.T) {
 		child, release := context.WithCancel(d.context())
 		unused := d.dnsContext()
 		end(&d, cancel)
-		if !errors.Is(child.Err(), context.Canceled) || !errors.Is(unused.Err(), context.Canceled) {
-			t.Errorf("after the %s's end: %v and %v", name, child.Err(), unused.Err())
+		for i, ctx := range []context.Context{child, unused, d.dnsContext(), d.storeContext()} {
+			if !errors.Is(ctx.Err(), context.Canceled) {
+				t.Errorf("after the %s's end, context %d gives %v", name, i, ctx.Err())
+			}
 		}
 		release()
 		cancel()

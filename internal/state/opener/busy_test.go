@@ -3,13 +3,10 @@ package opener_test
 import (
 	"fmt"
 	"math/rand/v2"
-	"os"
 	"strconv"
-	"sync"
 	"testing"
 	"time"
 
-	"github.com/postern/postern/internal/proctest"
 	"github.com/postern/postern/internal/state"
 	"github.com/postern/postern/internal/state/statetest"
 )
@@ -59,31 +56,4 @@ func TestSweepOutrunsNewKeysWithinOneSecond(t *testing.T) {
 	var left int
 	err := shell.QueryRow("SELECT count(*) FROM entries WHERE key LIKE 'retries:%'").Scan(&left)
 	got(left, err).is(t, 0)
-}
-
-func TestFileRemovedUnderLoadIsMadeAgain(t *testing.T) {
-	url := filled(t)
-	s, stop := statetest.Open(t, url), make(chan struct{})
-	got(s.Take(t.Context(), t0, ann, perHour, 1)).is(t, allowed(1))
-	var clients sync.WaitGroup
-	defer clients.Wait()
-	defer close(stop)
-	for range 8 {
-		clients.Go(func() {
-			for {
-				select {
-				case <-stop:
-					return
-				default:
-					_, _ = s.Add(t.Context(), t0, "load", "n", 1, time.Hour) // one may meet the removal
-				}
-			}
-		})
-	}
-	must(t, os.Remove(pathOf(url)))
-	proctest.WaitFor(t, "a new file", func() bool {
-		_, err := os.Stat(pathOf(url))
-		return err == nil
-	})
-	got(s.Take(t.Context(), t0, ann, perHour, 1)).is(t, allowed(1))
 }

@@ -23,10 +23,7 @@ func (c *cache) get(key string) (record.Entry, bool) {
 // put starts afresh when the cache is full. The busy keys are soon back.
 func (c *cache) put(key string, e record.Entry) {
 	size := entrySize(key, e)
-	if old, found := c.entries[key]; found {
-		c.bytes -= entrySize(key, old)
-	}
-	if c.bytes+size > cacheBytes {
+	if c.forget(key); c.bytes+size > cacheBytes {
 		if c.empty(); size > cacheBytes {
 			return
 		}
@@ -36,6 +33,13 @@ func (c *cache) put(key string, e record.Entry) {
 	}
 	c.entries[key] = e
 	c.bytes += size
+}
+
+func (c *cache) forget(key string) {
+	if old, found := c.entries[key]; found {
+		c.bytes -= entrySize(key, old)
+		delete(c.entries, key)
+	}
 }
 
 func (c *cache) empty() {

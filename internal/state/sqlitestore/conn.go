@@ -192,7 +192,7 @@ func (c *conn) Put(key string, e record.Entry) error {
 
 // removeWhere removes the entries for which an SQL condition holds.
 func (c *conn) removeWhere(condition string, args ...driver.Value) error {
-	forget := func(r columns) { c.cache.put(r.text(0), record.Entry{}) }
+	forget := func(r columns) { c.cache.forget(r.text(0)) }
 	return c.query(forget, "DELETE FROM entries WHERE "+condition+" RETURNING key", args...)
 }
 

@@ -74,13 +74,17 @@ func (f *file) beside(suffix string) string {
 	return f.path + suffix
 }
 
-// still reports whether a connection made to opened may go on. It may not once
-// the file is removed, replaced or found corrupt.
+// still reports whether the file is the one that was opened, and has been neither
+// removed nor replaced.
 func (f *file) still(opened fs.FileInfo) bool {
 	info, err := os.Stat(f.path)
+	return err == nil && os.SameFile(opened, info)
+}
+
+func (f *file) isCondemned() bool {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	return err == nil && os.SameFile(opened, info) && f.condemned == nil
+	return f.condemned != nil
 }
 
 // condemn keeps both connections off a corrupt file until someone changes it.

@@ -35,9 +35,9 @@ func (k *logKeeper) step(c *conn) {
 }
 
 // flush writes the log to disk beside the writer. A checkpoint begins by doing
-// that, and all changes wait for it, so it should find little left. It also meets
-// any fault. Closing the log drops none of SQLite's locks, which are on its other
-// two files.
+// that, and all changes wait for it, so it should find little left. Faults are for
+// the checkpoint to report. Closing the log drops none of SQLite's locks, which are
+// on its other two files.
 func (k *logKeeper) flush(path string) {
 	defer k.flushing.Store(false)
 	if log, err := os.Open(path); err == nil {

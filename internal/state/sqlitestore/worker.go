@@ -37,6 +37,7 @@ type worker struct {
 	afterBatch func(*conn)
 
 	jobs        chan *job
+	spareJobs   sync.Pool
 	start, halt sync.Once
 	quit, done  chan struct{}
 	lockedOut   atomic.Bool // for the error of a caller who gives up
@@ -55,9 +56,15 @@ type job struct {
 	givenUp  atomic.Bool
 }
 
-var spareJobs = sync.Pool{New: func() any {
-	return &job{done: make(chan struct{}, 1), patience: time.NewTimer(state.Timeout)}
-}}
+func (w *worker) newJob(run func(*conn) error) *job {
+	j, reused := w.spareJobs.Get().(*job)
+	if !reused {
+		return &job{run: run, done: make(chan struct{}, 1), patience: time.NewTimer(state.Timeout)}
+	}
+	j.run = run
+	j.patience.Reset(state.Timeout)
+	return j
+}
 
 func newWorker(f *file, a access) *worker {
 	return &worker{file: f, access: a, jobs: make(chan *job, maxBatch), quit: make(chan struct{}), done: make(chan struct{})}
@@ -70,12 +77,10 @@ func (w *worker) do(ctx context.Context, run func(*conn) error) error {
 	if ctx.Err() != nil {
 		return context.Cause(ctx)
 	}
-	j := spareJobs.Get().(*job)
-	j.run = run
-	j.patience.Reset(state.Timeout)
+	j := w.newJob(run)
 	if err := w.await(ctx, j); err != nil {
 		j.givenUp.Store(true)
-		if w.lockedOut.Load() {
+		if w.lockedOut.Load() && !errors.Is(err, errClosed) {
 			return errLocked
 		}
 		return err
@@ -83,7 +88,7 @@ func (w *worker) do(ctx context.Context, run func(*conn) error) error {
 	err := j.err
 	j.run, j.err = nil, nil
 	j.patience.Stop()
-	spareJobs.Put(j)
+	w.spareJobs.Put(j)
 	return err
 }
 
@@ -176,10 +181,8 @@ func (w *worker) gather(batch []*job) []*job {
 }
 
 func (w *worker) begin(jobs int) (err error) {
-	if w.conn != nil && (jobs == 1 || time.Since(w.lookedAt) > lookInterval) {
-		if w.lookedAt = time.Now(); !w.file.still(w.conn.info) {
-			w.disconnect()
-		}
+	if w.conn != nil && (w.file.isCondemned() || w.findsFileGone(jobs)) {
+		w.disconnect()
 	}
 	if w.conn == nil {
 		if w.conn, err = w.file.open(w.access); err != nil {
@@ -190,6 +193,15 @@ func (w *worker) begin(jobs int) (err error) {
 		w.disconnect()
 	}
 	return err
+}
+
+// findsFileGone looks each time for a job that comes alone, as at a quiet site.
+func (w *worker) findsFileGone(jobs int) bool {
+	if jobs > 1 && time.Since(w.lookedAt) < lookInterval {
+		return false
+	}
+	w.lookedAt = time.Now()
+	return !w.file.still(w.conn.info)
 }
 
 // finish runs the batch and commits. A damaged entry fails only its own job.

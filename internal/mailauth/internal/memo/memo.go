@@ -5,14 +5,21 @@ package memo
 
 import (
 	"hash/maphash"
+	"strings"
 	"sync/atomic"
 )
 
-// These bound the memory that strangers' records can take.
+// These bound the memory that strangers' records can take. A term, macro or tag
+// of two bytes parses into a hundred, so those are counted too.
 const (
-	slots   = 512
-	maxText = 1024
+	slots    = 256
+	maxText  = 1024
+	maxParts = 32
 )
+
+func fits(text string) bool {
+	return len(text) <= maxText && strings.Count(text, " ")+strings.Count(text, "%")+strings.Count(text, ";") <= maxParts
+}
 
 type result[T any] struct {
 	text  string
@@ -26,7 +33,7 @@ type result[T any] struct {
 func Of[T any](parse func(text string) (T, error)) func(text string) (T, error) {
 	seed, results := maphash.MakeSeed(), new([slots]atomic.Pointer[result[T]])
 	return func(text string) (T, error) {
-		if len(text) > maxText {
+		if !fits(text) {
 			return parse(text)
 		}
 		slot := &results[maphash.String(seed, text)%slots]

@@ -7,8 +7,11 @@ import (
 	"testing"
 )
 
-func TestATextIsParsedOnceUnlessItIsLong(t *testing.T) {
-	for text, want := range map[string]int{"7": 1, "": 1, "no number": 1, strings.Repeat("0", maxText+1): 3} {
+func TestATextIsParsedOnceUnlessItIsLarge(t *testing.T) {
+	for text, want := range map[string]int{
+		"7": 1, "": 1, "no number": 1, strings.Repeat("0", maxText+1): 3,
+		strings.Repeat("a ", maxParts): 1, strings.Repeat("a ", maxParts+1): 3, strings.Repeat("%{d};", maxParts): 3,
+	} {
 		calls := 0
 		parse := Of(func(text string) (int, error) {
 			calls++
