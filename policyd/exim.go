@@ -46,6 +46,8 @@ func (d *eximDoor) answer(ctx context.Context, now time.Time, r *request) *eximA
 	case r.exim.passed > t.passes:
 		d.warn(t, "deferring a message, since some of its recipients were not seen here", "recipients", r.exim.passed, "seen", t.passes)
 		return refuse(lostTrack())
+	case r.stage == atRcpt && d.tooLateFor(t):
+		return refuse(shuttingDown())
 	case r.stage == atRcpt:
 		return d.recipient(ctx, t, r)
 	case r.stage == atData, r.stage == atPRDR:

@@ -54,6 +54,8 @@ func (d *postfixDoor) answer(ctx context.Context, now time.Time, caller *postfix
 	d.enter(now, t, r)
 	defer d.leave(now, t)
 	switch {
+	case r.stage == atRcpt && d.tooLateFor(t):
+		return shuttingDown().String()
 	case r.stage == atRcpt:
 		return d.recipient(ctx, t, r)
 	case t.leftToMilter:

@@ -19,6 +19,7 @@ import (
 	"io"
 	"log/slog"
 	"net"
+	"sync/atomic"
 	"time"
 
 	"github.com/postern/postern/acl"
@@ -42,12 +43,19 @@ type Server struct {
 	Log *slog.Logger
 }
 
-// Serve answers the connections of l until ctx ends, and then closes l, finishes
-// the requests in hand and returns nil. It believes whoever can connect.
+// Serve answers the connections of l until ctx ends. It then gives the messages in
+// flight up to 15 seconds, closes l, finishes the requests in hand and returns
+// nil. It believes whoever can connect.
 func (s *Server) Serve(ctx context.Context, l net.Listener) error {
 	service := newService(s)
 	server := listen.Server{Handle: service.serve, Busy: turnAway, Log: service.log}
-	return server.Serve(ctx, l)
+	open, closeDoor := context.WithCancel(context.WithoutCancel(ctx))
+	defer closeDoor()
+	defer context.AfterFunc(ctx, func() {
+		service.finishMessages()
+		closeDoor()
+	})()
+	return server.Serve(open, l)
 }
 
 // service is what the connections of one listener share.
@@ -57,6 +65,7 @@ type service struct {
 	sessions *sessions
 	postfix  *postfixDoor
 	exim     *eximDoor
+	draining atomic.Bool
 }
 
 func newService(server *Server) *service {
@@ -75,6 +84,7 @@ func (s *service) serve(ctx context.Context, conn *listen.Conn) {
 		answer   []byte
 		extended = time.Now()
 	)
+	defer caller.hangUp()
 	_ = conn.SetDeadline(extended.Add(silenceLimit))
 	for {
 		r, err := requests.next()

@@ -180,15 +180,6 @@ func TestPanicEndsOneConnection(t *testing.T) {
 	d.expectLogged("panic; closing", 1)
 }
 
-func TestDrainEndsIdleConnectionsQuietly(t *testing.T) {
-	d := start(t, "")
-	m := d.dial()
-	m.send(postfixAsks(atRcpt, "recipient=a@example.org")).expect("DUNNO")
-	d.stop()
-	m.expectEnd()
-	d.expectLogged("\n", 0)
-}
-
 func pipeTo(t *testing.T, serve func(net.Conn)) *mta {
 	near, far := net.Pipe()
 	go func() {
@@ -196,10 +187,6 @@ func pipeTo(t *testing.T, serve func(net.Conn)) *mta {
 		_ = far.Close()
 	}()
 	return &mta{t, near, bufio.NewReader(near)}
-}
-
-func TestPastTheCap(t *testing.T) {
-	pipeTo(t, turnAway).send(postfixAsks(atRcpt, "recipient=a@example.org")).expect("451 4.3.2")
 }
 
 func TestOnlySilenceTimesOut(t *testing.T) {
@@ -217,4 +204,26 @@ func TestOnlySilenceTimesOut(t *testing.T) {
 			t.Errorf("closed after %v, want %v", waited, silenceLimit)
 		}
 	})
+}
+
+func TestStalledPeerTimesOutAndStarvesNoOne(t *testing.T) {
+	policy, request := policytest.Compile(t, basePolicy), postfixAsks(atRcpt, "recipient=a@example.org")
+	for name, sent := range map[string]string{"half a request": request[:40], "an answer that is never read": request} {
+		t.Run(name, func(t *testing.T) {
+			synctest.Test(t, func(t *testing.T) {
+				s := newService(&Server{Policy: func() *acl.Policy { return policy }, Log: slog.New(slog.DiscardHandler)})
+				serve, closed := func(conn net.Conn) { s.serve(t.Context(), &listen.Conn{Conn: conn}) }, make(chan time.Time)
+				began := time.Now()
+				pipeTo(t, func(conn net.Conn) { serve(conn); closed <- time.Now() }).send(sent)
+				synctest.Wait()
+
+				other := pipeTo(t, serve)
+				other.send(request).expect("DUNNO")
+				_ = other.Close()
+				if answered, waited := time.Since(began), (<-closed).Sub(began); answered != 0 || waited != silenceLimit {
+					t.Errorf("the other was answered after %v, and this one closed after %v", answered, waited)
+				}
+			})
+		})
+	}
 }

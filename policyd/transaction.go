@@ -6,6 +6,7 @@ import (
 	"maps"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/postern/postern/acl"
@@ -18,6 +19,8 @@ import (
 type transaction struct {
 	key  messageKey
 	hash uint64 // of key, once it is kept
+	// awaitedUntil is how long a drain waits for its next request, in Unix nanoseconds.
+	awaitedUntil atomic.Int64
 
 	mu       sync.Mutex
 	acl      *acl.Transaction
@@ -38,12 +41,14 @@ func begin(policy *acl.Policy, r *request) *transaction {
 
 func (s *service) enter(now time.Time, t *transaction, r *request) {
 	t.mu.Lock()
+	t.awaitedUntil.Store(now.Add(messageGrace).UnixNano())
 	t.envelope.QueueID = r.queueID
 	s.sessions.load(now, t.key.sessionKey, &t.session)
 }
 
 func (s *service) leave(now time.Time, t *transaction) {
 	s.sessions.save(now, t.key.sessionKey, &t.session)
+	t.await(now)
 	t.mu.Unlock()
 }
 
