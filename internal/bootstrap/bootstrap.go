@@ -115,6 +115,9 @@ func (p *Plan) checkNames() error {
 	if !address.ValidDomain(p.hostname) {
 		return fmt.Errorf("%q is not a host name; give this server's with --hostname", p.hostname)
 	}
+	if strings.ContainsFunc(p.delimiter, func(r rune) bool { return r == '@' || r < '!' || r > '~' }) {
+		return fmt.Errorf("recipient_delimiter in main.cf is %q; Postern takes only printable ASCII other than @", p.delimiter)
+	}
 	return nil
 }
 

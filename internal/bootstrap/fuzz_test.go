@@ -11,7 +11,7 @@ import (
 func FuzzMainCf(f *testing.F) {
 	f.Add("mynetworks = !10.0.0.1 10.0.0.0/30 [::1]/128 localhost\n  192.0.2.1")
 	f.Add("relay_domains = !r.example .a.r.example B.example #c\nvirtual_alias_domains = hash:virtual")
-	f.Add("myhostname = \"mx\"\nrecipient_delimiter = +-\nsmtpd_milters = { inet:a:1, x=y }")
+	f.Add("myhostname = \"mx\"\nrecipient_delimiter = + -\nsmtpd_milters = { inet:a:1, x=y }")
 	namesAFile := regexp.MustCompile(`(^|[^0-9\]])/|cidr:`)
 	file := filepath.Join(f.TempDir(), "postern.toml")
 	f.Fuzz(func(t *testing.T, lines string) {

@@ -7,6 +7,7 @@ import (
 	"net/netip"
 	"regexp"
 	"slices"
+	"strings"
 )
 
 func (p *Plan) readPostfix(ctx context.Context, o Options) error {
@@ -22,7 +23,8 @@ func (p *Plan) carryOver(pf *postfix, o Options) error {
 	if err != nil {
 		return err
 	}
-	p.hostname, p.delimiter = cmp.Or(p.hostname, pf.main["myhostname"]), pf.main["recipient_delimiter"]
+	p.hostname = cmp.Or(p.hostname, pf.main["myhostname"])
+	p.delimiter = strings.Join(strings.Fields(pf.main["recipient_delimiter"]), "") // some write "+ -"
 	p.checkPorts(pf)
 	p.readDomains(pf)
 	networks := p.readRelayers(pf, "main.cf", pf.main)

@@ -57,7 +57,20 @@ func planFor(t *testing.T, lines string, o Options) (*Plan, error) {
 	if err := p.carryOver(pf, o); err != nil {
 		t.Fatal(err)
 	}
-	return p, p.obstructed(o)
+	return p, errors.Join(p.checkNames(), p.obstructed(o))
+}
+
+func TestDelimiterIsCarriedOverOrNamed(t *testing.T) {
+	for value, want := range map[string]string{"+-": "+-", "+ -": "+-", "": "", "+@": "error", "\xd6": "error"} {
+		p, err := planFor(t, "recipient_delimiter = "+value, Options{})
+		got := p.delimiter
+		if err != nil && strings.Contains(err.Error(), "recipient_delimiter in main.cf") {
+			got = "error"
+		}
+		if got != want {
+			t.Errorf("%q: got %q, %v; want %q", value, got, err, want)
+		}
+	}
 }
 
 func TestWhatIsCarriedOver(t *testing.T) {
