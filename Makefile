@@ -7,16 +7,17 @@ export CGO_ENABLED = 0
 # The end-to-end tests make namespaces and start MTAs, so they run as root. They
 # mostly wait, so more of them run at once than there are cores.
 SUDO := $(if $(filter 0,$(shell id -u)),,sudo)
+BIN = bin
 E2E = go test -count=1 -parallel=8 \
-	-exec "$(SUDO) env 'PATH=$(PATH)' 'POSTERN_CACHE=$(POSTERN_CACHE)' 'POSTERN_BIN=$(CURDIR)/bin'"
+	-exec "$(SUDO) env 'PATH=$(PATH)' 'POSTERN_CACHE=$(POSTERN_CACHE)' 'POSTERN_BIN=$(CURDIR)/$(BIN)' GORACE=halt_on_error=1"
 
-.PHONY: build test test-deps unit e2e lint demo bench soak clean
+.PHONY: build test test-deps unit e2e race lint demo bench soak clean
 .NOTPARALLEL:
 
 build:
 	go build -o bin/ ./cmd/...
 
-test: unit e2e
+test: unit e2e race
 
 test-deps:
 	@scripts/test-deps "$(POSTERN_CACHE)"
@@ -28,6 +29,12 @@ unit: test-deps
 e2e: test-deps build
 	@echo "The end-to-end tests run as root$(if $(SUDO), (through sudo)), in namespaces of their own."
 	$(E2E) $(if $(RUN),-run '$(RUN)') ./e2e/...
+
+# The unit tests see no whole daemon under load, so these run again with the detector.
+race: BIN = bin/race
+race: test-deps
+	CGO_ENABLED=1 go build -race -o $(BIN)/ ./cmd/...
+	$(E2E) -run '^TestFault' ./e2e
 
 lint:
 	@unformatted=$$(gofmt -l .); test -z "$$unformatted" || { echo "run gofmt -w on:" $$unformatted; exit 1; }

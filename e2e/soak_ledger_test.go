@@ -166,6 +166,7 @@ const (
 	wronglyRefused   soakFinding = "refused against the policy"
 	wronglyDelivered soakFinding = "delivered against the policy"
 	deliveredTwice   soakFinding = "delivered twice"
+	twoFates         soakFinding = "both delivered and refused"
 	mailDamaged      soakFinding = "delivered with another body"
 	backscatter      soakFinding = "bounced to a forged sender"
 )
@@ -185,7 +186,7 @@ type soakEntry struct {
 }
 
 // audit accounts for every recipient, once the site has settled.
-func (b *soakLedger) audit() map[soakFinding][]string {
+func (b *soakLedger) audit() *soakAudit {
 	s := b.site
 	for edition := range 4 {
 		s.writePolicy(edition&1 != 0)
@@ -203,7 +204,7 @@ func (b *soakLedger) audit() map[soakFinding][]string {
 		}
 	}
 	a.balance()
-	return a.findings
+	return a
 }
 
 func (a *soakAudit) find(kind soakFinding, m soakMessage, detail string) {
@@ -273,6 +274,9 @@ func (a *soakAudit) balance() {
 			entry := soakEntry{m.number, recipient}
 			if a.copies[entry]+a.refusals[entry] == 0 {
 				a.find(mailLost, m, recipient)
+			}
+			if a.copies[entry] > 0 && a.refusals[entry] > 0 {
+				a.find(twoFates, m, recipient)
 			}
 			recipients++
 			repeats += max(0, a.copies[entry]-1)

@@ -62,9 +62,18 @@ func (s *soakSite) restarts() []soakFault {
 		refusals := func() int { return strings.Count(s.mx.Log(), ":"+port+": Connection refused") }
 		faults = append(faults,
 			soakFault{"kill -9 " + string(program), func() { s.postern.Daemon(program).Kill() }, start, refusals},
-			soakFault{"SIGTERM to " + string(program), func() { s.postern.Daemon(program).Stop() }, start, refusals})
+			soakFault{"SIGTERM to " + string(program), func() { s.drain(program) }, start, refusals})
 	}
 	return faults
+}
+
+// drain requires a daemon to finish its work and leave of its own accord.
+func (s *soakSite) drain(program lab.Program) {
+	daemon := s.postern.Daemon(program)
+	daemon.Signal(syscall.SIGTERM)
+	if err, cut := daemon.Wait(), daemon.Lines("did not finish in time"); err != nil || len(cut) > 0 {
+		s.t.Errorf("%s did not drain: %v %s", program, err, cut)
+	}
 }
 
 func (s *soakSite) edits() []soakFault {

@@ -41,9 +41,12 @@ func TestSoak(t *testing.T) {
 	}
 	s.settle()
 
-	findings := book.audit()
-	for _, kind := range slices.Sorted(maps.Keys(findings)) {
-		cases := findings[kind]
+	audit := book.audit()
+	if audit.notices == 0 {
+		t.Error("Postern sent no notice, so none could have gone to a forger")
+	}
+	for _, kind := range slices.Sorted(maps.Keys(audit.findings)) {
+		cases := audit.findings[kind]
 		t.Errorf("%s: %d, such as\n%s", kind, len(cases), strings.Join(cases[:min(len(cases), 10)], "\n"))
 	}
 	s.expectUsage(began)
@@ -64,10 +67,37 @@ smtpd_policy_service_try_limit = 1
 	s.send(book.nextBatch())
 	s.settle()
 
-	findings := book.audit()
-	for _, kind := range []soakFinding{mailLost, strangerRelayed, wronglyRefused, wronglyDelivered, backscatter} {
-		if len(findings[kind]) == 0 {
+	audit := book.audit()
+	expectFindings(t, audit, mailLost, strangerRelayed, wronglyRefused, wronglyDelivered, backscatter)
+
+	// What no wiring brings about is made up.
+	clear(audit.findings)
+	m := book.messages[slices.IndexFunc(book.messages, func(m soakMessage) bool { return m.origin == soakForger })]
+	for range 2 {
+		audit.enterCopy(lab.Delivery{Sender: m.sender(), Recipients: m.recipients[:1], Data: m.text() + "More.\n"}, false)
+	}
+	notice := "Final-Recipient: rfc822; " + m.recipients[0] + "\r\nDiagnostic-Code: smtp; 550 5.7.1 No\r\n"
+	audit.enterBounce(lab.Delivery{Recipients: []string{m.sender()}, Data: notice}, true)
+	audit.balance()
+	expectFindings(t, audit, deliveredTwice, mailDamaged, backscatter, twoFates)
+}
+
+func expectFindings(t *testing.T, audit *soakAudit, kinds ...soakFinding) {
+	t.Helper()
+	for _, kind := range kinds {
+		if len(audit.findings[kind]) == 0 {
 			t.Errorf("the ledger has no case of %q", kind)
+		}
+	}
+}
+
+func TestSoakCatchesEachKindOfLeak(t *testing.T) {
+	for _, gained := range []soakUsage{
+		{goroutines: spareGoroutines + 1}, {descriptors: 1}, {pool: redisPoolSize + 1},
+		{heapMB: spareHeapMB + 1}, {residentMB: spareResidentMB + 1},
+	} {
+		if gained.within(soakUsage{}) {
+			t.Errorf("a gain of %+v would pass", gained)
 		}
 	}
 }

@@ -72,6 +72,16 @@ func TestClientThatStallsInData(t *testing.T) {
 	mx.wantMessages()
 }
 
+func TestClientThatStallsAtACommand(t *testing.T) {
+	t.Parallel()
+	_, r := pair(t, script{}, setup{adjust: func(s *Server) { s.timeouts.client = 2 * time.Second }})
+	silent, slow := connect(t, r.addr), connect(t, r.addr).write("EHLO mt")
+	connect(t, r.addr).write("QUIT\r\n").expect("220 *").expect("221 *")
+	for _, c := range []*client{silent, slow} {
+		c.expect("220 *").expect("421 4.4.2 *").expectEnd()
+	}
+}
+
 func TestRemoteThatFailsInMidMessage(t *testing.T) {
 	t.Parallel()
 	for early, want := range map[string]string{

@@ -8,7 +8,10 @@ import (
 	"net"
 	"strings"
 	"testing"
+	"testing/synctest"
 	"time"
+
+	"github.com/postern/postern/internal/listen"
 )
 
 func start(t *testing.T, maps map[string]Lookup) (dial func() *net.TCPConn, stop func(), done <-chan error) {
@@ -111,6 +114,25 @@ func TestDrainAnswersWhatIsUnderWay(t *testing.T) {
 	}
 	if err := <-done; err != nil {
 		t.Error(err)
+	}
+}
+
+func TestStalledPeerTimesOut(t *testing.T) {
+	for sent, want := range map[string]time.Duration{
+		"":          idleTimeout,
+		"6:ech":     requestTimeout,
+		"6:echo a,": requestTimeout, // the reply is not read
+	} {
+		synctest.Test(t, func(t *testing.T) {
+			mta, conn := net.Pipe()
+			defer func() { _ = mta.Close() }()
+			go func() { _, _ = io.Copy(mta, strings.NewReader(sent)) }()
+			began := time.Now()
+			(&Server{Maps: testMaps, Log: slog.New(slog.DiscardHandler)}).converse(t.Context(), &listen.Conn{Conn: conn})
+			if waited := time.Since(began); waited != want {
+				t.Errorf("%q: gave up after %v, want %v", sent, waited, want)
+			}
+		})
 	}
 }
 
