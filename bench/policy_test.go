@@ -139,7 +139,7 @@ func besidePostfwd(r *run) {
 	}
 	ours := entrant{"policyd", results[0], memory(d.PID())}
 	r.compare("Gate and a rate limit, SQLite", 8, ours, entrant{"postfwd", results[1], memory(usualPID)})
-	r.compare("The same, if only policyd logs", 0, ours, entrant{"postfwd with its log off", results[2], memory(silentPID)})
+	r.compare("The same, if only policyd logs", 8, ours, entrant{"postfwd with its log off", results[2], memory(silentPID)})
 }
 
 func besidePostgrey(r *run) {

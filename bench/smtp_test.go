@@ -38,20 +38,14 @@ func (r *run) wiredTo(at doors) *lab.MTA {
 	return r.postfix(lab.PostfixConfig{Settings: moved.Replace(shipped)})
 }
 
-// bothDoors starts policyd and milterd on a typical policy, which sections ends.
-func (r *run) bothDoors(sections string) (policyd, milterd *daemon) {
-	p := r.policy(blockRule + limitRule("client.ip", 1e9) + dmarcRule + sections)
-	p.WriteFile("blocked.txt", numbered("spam%d.example\n", 1000))
-	return r.start(lab.Policyd, p), r.start(lab.Milterd, p)
-}
-
 // throughPostfix times messages from smtp-source's start until the last is delivered.
 func throughPostfix(r *run) {
-	const (
-		messages = 500
-		section  = "[%s]\nlisten = \"unix:%s\"\nsocket_group = \"postfix\"\n"
-	)
+	const messages = 500
 	letter := r.WriteFile("letter", strings.ReplaceAll(r.signed(10<<10), "\r\n", "\n"))
+	p := r.policy(blockRule + limitRule("client.ip", 1e9) + dmarcRule + lab.BothDoors)
+	p.WriteFile("blocked.txt", numbered("spam%d.example\n", 1000))
+	policyd, milterd := r.start(lab.Policyd, p), r.start(lab.Milterd, p)
+
 	source := func(mta *lab.MTA) side {
 		log := r.follow(mta.Dir + "/log/mainlog")
 		return timed(messages, func() {
@@ -60,22 +54,15 @@ func throughPostfix(r *run) {
 			log.await("status=sent", messages)
 		})
 	}
-	judged := func(name string, s sample, policyd, milterd *daemon) entrant {
-		policyd.log.await(`"action":"accept"`, messages*(*rounds+1))
-		milterd.log.await(`"dmarc":"pass"`, messages*(*rounds+1))
-		return entrant{name, s, memory(policyd.PID(), milterd.PID())}
-	}
-	ours, empty := onUnixSockets(), onUnixSockets()
-	policyd, milterd := r.bothDoors(fmt.Sprintf(section+section, "policyd", ours.policy, "milterd", ours.milter))
-	tcpPolicyd, tcpMilterd := r.bothDoors(lab.BothDoors)
+	empty := onUnixSockets() // the cheapest way to be asked
 	r.emptyDoors(empty)
-
-	results := takeTurns(source(r.postfix(lab.PostfixConfig{})), source(r.wiredTo(ours)), source(r.wiredTo(empty)),
-		source(r.postfix(lab.PostfixConfig{Postern: tcpPolicyd.Postern, Wiring: []string{"policy.cf", "milter.cf"}})))
-	alone := entrant{name: "Postfix alone", sample: results[0]}
-	r.compare("smtp-source through Postfix", 0.85, judged("both doors, on unix sockets", results[1], policyd, milterd), alone)
-	r.compare("The same over TCP to the doors", 0, judged("both doors, on TCP", results[3], tcpPolicyd, tcpMilterd), alone)
-	r.compare("The cost of being asked", 0, entrant{name: "two doors that decide nothing", sample: results[2]}, alone)
+	results := takeTurns(source(r.postfix(lab.PostfixConfig{Postern: p, Wiring: []string{"policy.cf", "milter.cf"}})),
+		source(r.wiredTo(empty)), source(r.postfix(lab.PostfixConfig{})))
+	policyd.log.await(`"action":"accept"`, messages*(*rounds+1))
+	milterd.log.await(`"dmarc":"pass"`, messages*(*rounds+1))
+	alone := entrant{name: "Postfix alone", sample: results[2]}
+	r.compare("smtp-source through Postfix", 0.85, entrant{"both doors", results[0], memory(policyd.PID(), milterd.PID())}, alone)
+	r.compare("The cost of being asked", 0, entrant{name: "two doors that decide nothing", sample: results[1]}, alone)
 }
 
 func largeRelay(r *run) {
