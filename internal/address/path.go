@@ -42,6 +42,10 @@ func isAmbiguous(text string) bool {
 	if !strings.ContainsAny(text, specials) {
 		return false
 	}
+	// A route that is still there is one that Parse would drop and Postfix has not.
+	if trimmed := strings.Trim(text, blanks); dropSourceRoute(trimmed) != trimmed {
+		return true
+	}
 	// What is quoted is safe. A % stands in for it, since Parse keeps a comment
 	// that holds either. The x keeps it from dropping brackets or a route.
 	unquoted := Parse("x." + quoting.ReplaceAllString(text, "%"))

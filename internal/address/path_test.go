@@ -25,6 +25,7 @@ var ambiguousPaths = []string{
 	"<>a@example.org", ">a@example.org", "<<a@example.org>>", "a b@example.org",
 	"(x(y))a@example.org", `(x\))a@example.org`, `(")a(")@example.org`,
 	"<@one.example:a@example.org>", " @one.example:a@example.org", "@[IPv6:::1]:a@example.org", "@one:@two:a@example.org",
+	" @(:)", " @one(:)a@example.org", "@one:@(:)a@example.org", "<@(:)a@example.org>",
 }
 
 func TestPaths(t *testing.T) {
