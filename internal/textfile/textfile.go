@@ -55,11 +55,19 @@ func CurlyQuote(s string) (quote rune, found bool) {
 }
 
 func clean(text string) string {
-	text = strings.TrimPrefix(text, byteOrderMark)
 	text = strings.ReplaceAll(text, "\r\n", "\n")
 	text = strings.ReplaceAll(text, "\r", "\n")
-	// Files joined with cat have a mark where each one began.
-	return strings.ReplaceAll(text, "\n"+byteOrderMark, "\n")
+	// Files joined with cat have a mark where each one began, and a change of
+	// encoding can put a second before the first.
+	text = strings.TrimLeft(text, byteOrderMark)
+	if !strings.Contains(text, byteOrderMark) {
+		return text
+	}
+	var cleaned strings.Builder
+	for line := range strings.Lines(text) {
+		cleaned.WriteString(strings.TrimLeft(line, byteOrderMark))
+	}
+	return cleaned.String()
 }
 
 // utf16Order returns nil unless data is UTF-16. Without a byte order mark, it

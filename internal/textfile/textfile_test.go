@@ -20,7 +20,7 @@ func inUTF16(text string, order binary.AppendByteOrder) string {
 func TestEveryWayOfSavingReadsAlike(t *testing.T) {
 	const want = "# 📬 \uFFFD\nbücher.example\n\n例え.example\n"
 	for _, lineEnd := range []string{"\n", "\r\n", "\r"} {
-		for _, mark := range []string{"", byteOrderMark} {
+		for _, mark := range []string{"", byteOrderMark, byteOrderMark + byteOrderMark} {
 			text := mark + strings.ReplaceAll(want, "\n", lineEnd)
 			for _, data := range []string{text, inUTF16(text, binary.LittleEndian), inUTF16(text, binary.BigEndian)} {
 				if got, err := Decode([]byte(data)); got != want || err != nil {
@@ -32,7 +32,7 @@ func TestEveryWayOfSavingReadsAlike(t *testing.T) {
 }
 
 func TestJoinedFiles(t *testing.T) {
-	if got, err := Decode([]byte("\uFEFFa\r\n\uFEFFb\r\n")); got != "a\nb\n" || err != nil {
+	if got, err := Decode([]byte("\uFEFFa\r\n\uFEFFb\r\n\uFEFF\uFEFFc\r\n")); got != "a\nb\nc\n" || err != nil {
 		t.Errorf("got %q, %v", got, err)
 	}
 }
@@ -69,7 +69,8 @@ func FuzzDecode(f *testing.F) {
 		f.Add([]byte(seed))
 	}
 	f.Fuzz(func(t *testing.T, data []byte) {
-		if text, err := Decode(data); err == nil && (!utf8.ValidString(text) || strings.ContainsAny(text, "\r\x00")) {
+		if text, err := Decode(data); err == nil && (!utf8.ValidString(text) || strings.ContainsAny(text, "\r\x00") ||
+			strings.Contains("\n"+text, "\n"+byteOrderMark)) {
 			t.Errorf("%q is not clean", text)
 		}
 	})

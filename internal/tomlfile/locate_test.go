@@ -119,6 +119,7 @@ func plainMap[T any](fields map[string]T) map[string]any {
 func FuzzParse(f *testing.F) {
 	f.Add([]byte(awkward))
 	f.Add([]byte(manyBlocks(2)))
+	f.Add([]byte("\xff\xfe\xff\xfe"))
 	f.Add([]byte("aliases = { a = ['b'] }\nrule.limit = { per = '1h' }\nsize = '1MB'\n[check.a]\ntype = “b”"))
 	f.Fuzz(func(t *testing.T, data []byte) {
 		var p Problems
