@@ -21,6 +21,9 @@ var ErrNotMessage = errors.New("not a mail message")
 func Read(r io.Reader) (*Message, error) {
 	in, err := decoded(bufio.NewReader(r))
 	if err == nil {
+		err = skipMarks(in)
+	}
+	if err == nil {
 		in, err = withLineFeeds(in)
 	}
 	if err != nil {
@@ -46,11 +49,10 @@ func Read(r io.Reader) (*Message, error) {
 	return m, nil
 }
 
-// decoded removes a byte order mark and converts UTF-16. Anything else passes
-// untouched, since a body may be in any charset and may be signed.
+// decoded converts UTF-16. Anything else passes untouched, since a body may be in
+// any charset and may be signed.
 func decoded(in *bufio.Reader) (*bufio.Reader, error) {
-	const utf8Mark = "\ufeff"
-	start, err := in.Peek(len(utf8Mark))
+	start, err := in.Peek(2)
 	if errors.Is(err, io.EOF) {
 		return in, nil
 	} else if err != nil {
@@ -58,18 +60,29 @@ func decoded(in *bufio.Reader) (*bufio.Reader, error) {
 	}
 	var order unicode.Endianness
 	switch {
-	case string(start) == utf8Mark:
-		_, err := in.Discard(len(utf8Mark))
-		return in, err
 	// A message starts with an ASCII letter, so a zero byte gives UTF-16 away.
-	case string(start[:2]) == "\xfe\xff", start[0] == 0:
+	case string(start) == "\xfe\xff", start[0] == 0:
 		order = unicode.BigEndian
-	case string(start[:2]) == "\xff\xfe", start[1] == 0:
+	case string(start) == "\xff\xfe", start[1] == 0:
 		order = unicode.LittleEndian
 	default:
 		return in, nil
 	}
 	return bufio.NewReader(transform.NewReader(in, unicode.UTF16(order, unicode.UseBOM).NewDecoder())), nil
+}
+
+// skipMarks passes over byte order marks, of which a change of encoding can leave two.
+func skipMarks(in *bufio.Reader) error {
+	const mark = "\ufeff"
+	for {
+		start, err := in.Peek(len(mark))
+		if errors.Is(err, io.EOF) {
+			return nil
+		} else if string(start) != mark {
+			return err
+		}
+		_, _ = in.Discard(len(mark)) // it is in the buffer
+	}
 }
 
 // withLineFeeds converts a file whose lines end in CR alone. In any other file
@@ -79,7 +92,8 @@ func withLineFeeds(in *bufio.Reader) (*bufio.Reader, error) {
 	if err != nil && !errors.Is(err, io.EOF) {
 		return nil, err
 	}
-	if start = bytes.TrimRight(start, crlf); bytes.Contains(start, []byte("\n")) || !bytes.Contains(start, []byte("\r")) {
+	// An editor may have added one last LF.
+	if start = bytes.TrimSuffix(start, []byte("\n")); bytes.Contains(start, []byte("\n")) || !bytes.Contains(start, []byte("\r")) {
 		return in, nil
 	}
 	return bufio.NewReader(&crLines{in: in}), nil
