@@ -34,10 +34,11 @@ func TestSplitMbox(t *testing.T) {
 		fromLine + "A: 1\n\nx\n\n" + fromLine + "A: 2\n\n\n":      {"1 a@example.net A: 1\n\nx\n", "6 a@example.net A: 2\n\n"},
 		fromLine + "A: 1\n\n>From me\n>>From you\n>no\n":          {"1 a@example.net A: 1\n\nFrom me\n>From you\n>no\n"},
 		fromLine + "A: 1\n\nFrom here on\n" + fromLine + "cut":    {"1 a@example.net A: 1\n\nFrom here on\n" + fromLine + "cut"},
+		"\ufeff\ufeff" + fromLine + "A: 1":                        {"1 a@example.net A: 1"},
 		"\ufeffFrom - 10:00\r\nA: 1\r\n\r\nFrom - 11:00\r\nA: 2":  {"1 - A: 1\r\n", "4 - A: 2"},
 		fromLine + long + "\n" + fromLine + long + ">From x\n\nz": {"1 a@example.net " + long + "\n" + fromLine + long + ">From x\n\nz"},
 	} {
-		if got := split(t, mbox); !slices.Equal(got, want) {
+		if got := split(t, mbox); !slices.Equal(got, want) || !isMbox(bufio.NewReader(strings.NewReader(mbox))) {
 			t.Errorf("got  %q\nwant %q", got, want)
 		}
 	}

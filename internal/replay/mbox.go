@@ -18,6 +18,11 @@ const (
 // separator wants a time too, since some programs leave a body's "From " lines unquoted (RFC 4155).
 var separator = regexp.MustCompile(`^From \S* .*\d:\d\d`)
 
+func isMbox(in *bufio.Reader) bool {
+	start, _ := in.Peek(4*len(byteOrderMark) + len(mboxMark)) // an error comes again on reading
+	return bytes.HasPrefix(bytes.TrimLeft(start, byteOrderMark), []byte(mboxMark))
+}
+
 // splitMbox hands each message to each, with the number and sender of its
 // "From " line. A message may be of any size, and a line of any length.
 func splitMbox(in *bufio.Reader, each func(line int, sender string, text io.Reader)) error {
@@ -48,7 +53,7 @@ type mboxSplitter struct {
 
 func (s *mboxSplitter) add(piece []byte, number int, atStart bool) error {
 	if s.line == 0 || len(s.blank) > 0 && separator.Match(piece) {
-		return s.begin(bytes.TrimPrefix(piece, []byte(byteOrderMark)), number)
+		return s.begin(bytes.TrimLeft(piece, byteOrderMark), number)
 	}
 	if len(piece) == 0 {
 		return nil

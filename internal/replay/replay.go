@@ -10,7 +10,6 @@ package replay
 
 import (
 	"bufio"
-	"bytes"
 	"context"
 	"errors"
 	"io"
@@ -47,8 +46,7 @@ func New(s *setup.Setup, o Options) *Run {
 // File replays an mbox or a decision log, whichever it is.
 func (r *Run) File(ctx context.Context, name string, file io.Reader) error {
 	in := bufio.NewReader(file)
-	start, _ := in.Peek(len(byteOrderMark) + len(mboxMark)) // an error comes again on reading
-	if bytes.HasPrefix(bytes.TrimPrefix(start, []byte(byteOrderMark)), []byte(mboxMark)) {
+	if isMbox(in) {
 		return r.mbox(ctx, name, in)
 	}
 	if r.log == nil {
