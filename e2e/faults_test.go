@@ -162,22 +162,25 @@ func startFullLoad(t *testing.T, postern *lab.Postern) (load *steadyLoad, stop f
 func TestFaultReloadsUnderFullLoadDropNoRequest(t *testing.T) {
 	l := lab.New(t)
 	counted := sharedLimit("sqlite:state.db", 1e9) + everyDoor(t, l)
-	editions := []string{counted + "[[rule]]\nsender = 'spam.example'\naction = 'reject'\n", counted + "[[rule]]\naction = 'rejetc'\n", counted}
+	editions := []struct{ rule, logged string }{
+		{"[[rule]]\nsender = 'spam.example'\naction = 'reject'\n", `"msg":"reloaded"`},
+		{"[[rule]]\naction = 'rejetc'\n", `"msg":"reload failed`},
+		{"", `"msg":"reloaded"`},
+	}
 	postern := l.Postern(counted).Start(lab.Serve)
+	daemon := postern.Daemon(lab.Serve)
 	load, stop := startFullLoad(t, postern)
 	defer stop()
 	for i := range 12 {
 		edition := editions[i%len(editions)]
-		postern.WritePolicy(edition)
+		postern.WritePolicy(counted + edition.rule)
 		// The daemon also watches the file, so an earlier edition's line may come first.
-		want := map[bool]string{true: `"msg":"reload failed`, false: `"msg":"reloaded"`}[strings.Contains(edition, "rejetc")]
-		daemon := postern.Daemon(lab.Serve)
-		before := len(daemon.Lines(want))
+		before := len(daemon.Lines(edition.logged))
 		daemon.Signal(syscall.SIGHUP)
 		if code := offerToMilterd(t, postern)("bob@example.org"); code != "250" {
 			t.Errorf("a new connection got %s", code)
 		}
-		daemon.WaitFor(want, func() bool { return len(daemon.Lines(want)) > before })
+		daemon.WaitFor(edition.logged, func() bool { return len(daemon.Lines(edition.logged)) > before })
 		load.waitForService(t)
 	}
 }

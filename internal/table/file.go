@@ -9,9 +9,8 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/postern/postern/internal/tomlfile"
-
 	"github.com/postern/postern/internal/textfile"
+	"github.com/postern/postern/internal/tomlfile"
 )
 
 const (
