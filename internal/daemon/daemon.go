@@ -74,6 +74,8 @@ func Run(ctx context.Context, o Options) error {
 	ctx, stop := signal.NotifyContext(ctx, syscall.SIGTERM, os.Interrupt)
 	defer stop()
 
+	relaxTimers()
+
 	d := &daemon{Options: o, lines: logline.NewWriter(o.Log), file: fileWatch{path: o.Config}}
 	defer func() { _ = d.lines.Close() }()
 	d.log = d.lines.Logger()
