@@ -1,10 +1,8 @@
 package policyd
 
 import (
-	"bufio"
 	"fmt"
 	"io"
-	"net"
 	"strconv"
 	"strings"
 	"sync"
@@ -23,8 +21,8 @@ recipient_count=0 queue_id= size=10240 etrn_domain= stress= sasl_method= sasl_us
 ccert_issuer= ccert_fingerprint= ccert_pubkey_fingerprint= encryption_protocol=TLSv1.3
 encryption_cipher=TLS_AES_256_GCM_SHA384 encryption_keysize=256 policy_context= instance=`, " ", "\n")
 
-// BenchmarkRecipient sets policyd, with the gate, a 1,000-domain list and the
-// decision log, beside a server that only answers DUNNO.
+// BenchmarkRecipient asks policyd, with the gate, a 1,000-domain list and the
+// decision log, in a process that Go's profiler can see. Package bench compares it.
 func BenchmarkRecipient(b *testing.B) {
 	domains := make([]string, 1000)
 	for i := range domains {
@@ -32,7 +30,6 @@ func BenchmarkRecipient(b *testing.B) {
 	}
 	rules := "[[rule]]\naction = \"reject\"\nsender = [" + strings.Join(domains, ",") + "]\n"
 
-	b.Run("DUNNO", func(b *testing.B) { drive(b, serveDunno(b)) })
 	for name, section := range map[string]string{"alone": "", "milter": withMilter} {
 		b.Run(name, func(b *testing.B) {
 			log := logline.NewWriter(io.Discard)
@@ -67,22 +64,4 @@ func drive(b *testing.B, addr string) {
 	}
 	wg.Wait()
 	b.ReportMetric(float64(b.N)/b.Elapsed().Seconds(), "requests/s")
-}
-
-func serveDunno(b *testing.B) (addr string) {
-	l := freePort(b)
-	answer := func(conn net.Conn) {
-		for lines := bufio.NewScanner(conn); lines.Scan(); {
-			if len(lines.Bytes()) == 0 {
-				_, _ = io.WriteString(conn, "action=DUNNO\n\n")
-			}
-		}
-		_ = conn.Close()
-	}
-	go func() {
-		for conn, err := l.Accept(); err == nil; conn, err = l.Accept() {
-			go answer(conn)
-		}
-	}()
-	return l.Addr().String()
 }

@@ -12,6 +12,8 @@ const (
 	maxEximRequest = 1 << 20
 	// usualRequest is all that an idle connection keeps. Postfix sends about 600 bytes.
 	usualRequest = 4 << 10
+	// usualLines is likewise twice the lines that Postfix sends.
+	usualLines = 64
 )
 
 // reader cuts a stream into requests.
@@ -20,8 +22,12 @@ type reader struct {
 	usual   []byte
 	pending []byte // read, and not yet part of a whole request
 	checked int    // how much of pending is whole lines
+	lines   []line // those lines
 	request request
 }
+
+// line is where the "=" and the line feed of a line are in its request.
+type line struct{ equals, end int32 }
 
 func newReader(source io.Reader) *reader {
 	usual := make([]byte, 0, usualRequest)
@@ -32,6 +38,9 @@ func newReader(source io.Reader) *reader {
 // between two requests, for whatever reason, gives io.EOF.
 func (r *reader) next() (*request, error) {
 	r.request = request{}
+	if r.lines = r.lines[:0]; cap(r.lines) > usualLines {
+		r.lines = nil
+	}
 	for {
 		whole, err := r.scan()
 		switch limit := r.limit(); {
@@ -40,7 +49,7 @@ func (r *reader) next() (*request, error) {
 		case r.checked > limit, !whole && len(r.pending) >= limit:
 			return nil, fmt.Errorf("the request is larger than %d KiB", limit>>10)
 		case whole:
-			return &r.request, r.request.parse(r.take())
+			return &r.request, r.request.parse(r.take(), r.lines)
 		}
 		if err := r.fill(); err != nil {
 			return nil, err
@@ -59,18 +68,19 @@ func (r *reader) limit() int {
 // that speaks another protocol is not waited for.
 func (r *reader) scan() (whole bool, err error) {
 	for {
-		rest := r.pending[r.checked:]
+		start, rest := r.checked, r.pending[r.checked:]
 		end := bytes.IndexByte(rest, '\n')
 		if end < 0 {
 			return false, nil
 		}
-		line := rest[:end]
-		if r.checked += len(line) + 1; len(line) == 0 {
+		if r.checked += end + 1; end == 0 {
 			return true, nil
 		}
-		if bytes.IndexByte(line, '=') < 1 {
-			return false, fmt.Errorf("%.40q is not name=value", line)
+		equals := bytes.IndexByte(rest[:end], '=')
+		if equals < 1 {
+			return false, fmt.Errorf("%.40q is not name=value", rest[:end])
 		}
+		r.lines = append(r.lines, line{int32(start + equals), int32(start + end)})
 	}
 }
 

@@ -1,6 +1,7 @@
 package policyd
 
 import (
+	"errors"
 	"io"
 	"log/slog"
 	"reflect"
@@ -39,6 +40,16 @@ func TestLargestRequest(t *testing.T) {
 	}
 	if _, err := r.next(); err == nil {
 		t.Error("one byte more was read too")
+	}
+}
+
+func TestManyLinesAreNotKeptForTheNextRequest(t *testing.T) {
+	r := newReader(strings.NewReader(strings.Repeat("a=\n", 10_000) + postfixAsks(atRcpt, "helo_name=last")))
+	if got, err := r.next(); err != nil || got.helo != "last" {
+		t.Fatalf("got %+v, %v", got, err)
+	}
+	if _, err := r.next(); !errors.Is(err, io.EOF) || cap(r.lines) > usualLines {
+		t.Errorf("got %v, and the connection keeps room for %d lines", err, cap(r.lines))
 	}
 }
 

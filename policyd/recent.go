@@ -9,7 +9,8 @@ type recent[K comparable, V any] struct {
 	capacity int
 	lifetime time.Duration
 	entries  map[K]*entry[K, V]
-	ring     entry[K, V] // ring.next is the oldest, and ring.prev the newest
+	ring     entry[K, V]  // ring.next is the oldest, and ring.prev the newest
+	spare    *entry[K, V] // the last one removed: most puts follow a removal
 }
 
 type entry[K comparable, V any] struct {
@@ -36,8 +37,10 @@ func (r *recent[K, V]) get(now time.Time, key K) (value V, found bool) {
 func (r *recent[K, V]) put(now time.Time, key K, value V) {
 	e := r.entries[key]
 	if e == nil {
-		e = &entry[K, V]{key: key}
-		r.entries[key] = e
+		if e, r.spare = r.spare, nil; e == nil {
+			e = new(entry[K, V])
+		}
+		e.key, r.entries[key] = key, e
 	} else {
 		e.unlink()
 	}
@@ -55,6 +58,7 @@ func (r *recent[K, V]) remove(key K) (found bool) {
 	if e != nil {
 		e.unlink()
 		delete(r.entries, key)
+		*e, r.spare = entry[K, V]{}, e
 	}
 	return e != nil
 }

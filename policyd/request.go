@@ -59,8 +59,7 @@ type sessionKey struct {
 	serverAddress, serverPort string
 }
 
-// parse reads lines that each have an "=" and a line feed.
-func (r *request) parse(text string) error {
+func (r *request) parse(text string, lines []line) error {
 	if strings.IndexByte(text, 0) >= 0 {
 		return errors.New("the request has a NUL byte")
 	}
@@ -68,10 +67,10 @@ func (r *request) parse(text string) error {
 	if strings.HasPrefix(text, eximFirstLine) {
 		r.exim, set = new(eximAttributes), r.setForExim
 	}
-	for text != "" {
-		equals, end := strings.IndexByte(text, '='), strings.IndexByte(text, '\n')
-		name, value := text[:equals], text[equals+1:end]
-		text = text[end+1:]
+	var start int32
+	for _, l := range lines {
+		name, value := text[start:l.equals], text[l.equals+1:l.end]
+		start = l.end + 1
 		if err := set(name, value); err != nil {
 			return fmt.Errorf("%s: %w", name, err)
 		}
