@@ -31,12 +31,18 @@ type link struct {
 	in       *bufio.Reader
 	unread   []byte // of the current packet
 	out      []byte
-	answered func()        // is called when an answer has left
+	session  linked
 	released chan struct{} // is closed when go-milter has finished
 }
 
-func newLink(conn *listen.Conn, limits limits, log *slog.Logger, answered func()) *link {
-	l := &link{Conn: conn, log: log, limits: limits, answered: answered, released: make(chan struct{})}
+// linked is what a link needs of its session.
+type linked interface {
+	answered() // is called when an answer has left
+	inContent() bool
+}
+
+func newLink(conn *listen.Conn, limits limits, log *slog.Logger, session linked) *link {
+	l := &link{Conn: conn, log: log, limits: limits, session: session, released: make(chan struct{})}
 	l.socket = socket{conn: conn, acknowledge: acknowledger(conn.Conn)}
 	l.in = spareReaders.Get().(*bufio.Reader)
 	l.in.Reset(&l.socket)
@@ -87,6 +93,8 @@ func (l *link) advance() error {
 	l.socket.patience, l.socket.thereafter = l.limits.idle, l.limits.packet
 	if l.in.Buffered() > 0 {
 		l.socket.patience = l.limits.packet
+	} else if l.session.inContent() {
+		l.socket.patience = l.limits.content
 	}
 	p, err := readPacket(l.in)
 	if err != nil {
@@ -120,7 +128,7 @@ func (l *link) flush() error {
 	if cap(l.out) > bufferSize/4 {
 		l.out = nil
 	}
-	l.answered()
+	l.session.answered()
 	return nil
 }
 

@@ -40,6 +40,7 @@ type Server struct {
 type limits struct {
 	negotiation time.Duration // for the first packet, which an MTA sends at once
 	idle        time.Duration // for any other to begin
+	content     time.Duration // instead, while a message holds one of the places
 	packet      time.Duration // for the rest of one
 	write       time.Duration
 	oldPolicy   time.Duration // see session.choosePolicy
@@ -52,6 +53,8 @@ func defaultLimits() limits {
 		// sendmail waits an hour for a command, and the milter hears nothing
 		// while a slow client sends its data.
 		idle: 4 * time.Hour,
+		// Both MTAs have the whole message before they begin to pass it on.
+		content: 5 * time.Minute,
 		// Postfix can keep half a packet buffered while it waits 5 minutes for its client.
 		packet:    10 * time.Minute,
 		write:     30 * time.Second,
@@ -94,7 +97,7 @@ func (s *Server) serve(ctx context.Context, l net.Listener, limits limits) error
 // accepting, counting and draining to package listen.
 func (run *serving) converse(s *session, conn *listen.Conn) {
 	s.serving = run
-	s.link = newLink(conn, run.limits, run.log, s.answered)
+	s.link = newLink(conn, run.limits, run.log, s)
 	defer s.link.recycle()
 	offer, err := s.link.awaitOffer()
 	if err != nil {

@@ -106,6 +106,23 @@ func TestSilentAndSlowPeersTimeOut(t *testing.T) {
 	}
 }
 
+func TestAPeerThatFallsSilentInMidContentLosesItsPlace(t *testing.T) {
+	r := newRig(t)
+	r.limits.messages, r.limits.content = 1, time.Second
+	conn := r.start(policytest.Compile(t, site)).dial()
+	mta := must(miltertest.Negotiate(conn, miltertest.Everything()))
+	must(mta.Connect(stranger))
+	must(mta.Mail(sender))
+	must(mta.Rcpt("b@example.org"))
+	mta.Packet(cmdHeader, "Subject\x00and no more\x00")
+	if err := mta.Flush(); err != nil {
+		t.Fatal(err)
+	}
+	wantHangUp(t, conn)
+	r.wantService()
+	r.wantLog("i/o timeout")
+}
+
 func TestAPeerThatNeverReadsTimesOut(t *testing.T) {
 	r := newRig(t)
 	r.limits.write = 10 * time.Millisecond

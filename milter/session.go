@@ -241,6 +241,8 @@ func (s *session) answered() {
 	}
 }
 
+func (s *session) inContent() bool { return s.mail != nil && s.mail.hasToken }
+
 // Abort ends the message, if there is one, but not the client.
 func (s *session) Abort(gomilter.Modifier) error {
 	_, err := s.note(s.endMail)
