@@ -8,6 +8,7 @@ import (
 	"net/http"
 	"net/http/httptest"
 	"net/netip"
+	"os"
 	"runtime"
 	"slices"
 	"strings"
@@ -222,5 +223,35 @@ func BenchmarkDecision(b *testing.B) {
 	for b.Loop() {
 		m.Decision(d)
 		m.Latency(d.Door, d.Stage, time.Millisecond)
+	}
+}
+
+func TestSilentClientsAreHungUpOn(t *testing.T) {
+	const moment, never = 10 * time.Millisecond, time.Hour
+	for name, c := range map[string]struct {
+		request, idle time.Duration
+		sends         string
+	}{
+		"before a request": {moment, never, ""},
+		"within a request": {moment, never, "GET /healthz HTTP/1.1\r\nHost:"},
+		"after an answer":  {never, moment, "GET /healthz HTTP/1.1\r\nHost: mx\r\n\r\n"},
+	} {
+		t.Run(name, func(t *testing.T) {
+			l, err := net.Listen("tcp", "127.0.0.1:0")
+			if err != nil {
+				t.Fatal(err)
+			}
+			go func() { _ = busy().serve(t.Context(), l, c.request, c.idle) }()
+			conn, err := net.Dial("tcp", l.Addr().String())
+			if err != nil {
+				t.Fatal(err)
+			}
+			defer func() { _ = conn.Close() }()
+			_ = conn.SetDeadline(time.Now().Add(time.Minute))
+			_, _ = io.WriteString(conn, c.sends)
+			if _, err := io.ReadAll(conn); errors.Is(err, os.ErrDeadlineExceeded) {
+				t.Error("the connection is still open")
+			}
+		})
 	}
 }

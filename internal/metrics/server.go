@@ -26,11 +26,15 @@ func (m *Metrics) SetReady(ready bool) { m.ready.Store(ready) }
 // Serve answers /metrics, /healthz and /readyz on l. When ctx ends it closes l
 // and returns nil.
 func (m *Metrics) Serve(ctx context.Context, l net.Listener) error {
+	return m.serve(ctx, l, requestTimeout, idleTimeout)
+}
+
+func (m *Metrics) serve(ctx context.Context, l net.Listener, request, idle time.Duration) error {
 	server := &http.Server{
 		Handler:        m.routes(),
-		ReadTimeout:    requestTimeout,
-		WriteTimeout:   requestTimeout,
-		IdleTimeout:    idleTimeout,
+		ReadTimeout:    request,
+		WriteTimeout:   request,
+		IdleTimeout:    idle,
 		MaxHeaderBytes: 16 << 10,
 	}
 	defer context.AfterFunc(ctx, func() { _ = server.Close() })()

@@ -2,8 +2,10 @@ package relayd
 
 import (
 	"bufio"
+	"errors"
 	"io"
 	"strings"
+	"syscall"
 	"testing"
 	"time"
 )
@@ -80,6 +82,20 @@ func TestClientThatStallsAtACommand(t *testing.T) {
 	for _, c := range []*client{silent, slow} {
 		c.expect("220 *").expect("421 4.4.2 *").expectEnd()
 	}
+}
+
+func TestClientThatNeverReads(t *testing.T) {
+	t.Parallel()
+	_, r := pair(t, script{}, setup{adjust: func(s *Server) { s.timeouts.client = 2 * time.Second }})
+	deaf, commands := connect(t, r.addr), strings.Repeat("EHLO mta\r\n", 1000)
+	var err error
+	for err == nil {
+		_, err = io.WriteString(deaf.conn, commands)
+	}
+	if !errors.Is(err, syscall.ECONNRESET) && !errors.Is(err, syscall.EPIPE) {
+		t.Errorf("relayd has not hung up: %v", err)
+	}
+	connect(t, r.addr).write("QUIT\r\n").expect("220 *").expect("221 *")
 }
 
 func TestRemoteThatFailsInMidMessage(t *testing.T) {
