@@ -64,7 +64,37 @@ func (s *soakSite) restarts() []soakFault {
 			soakFault{"kill -9 " + string(program), func() { s.postern.Daemon(program).Kill() }, start, refusals},
 			soakFault{"SIGTERM to " + string(program), func() { s.drain(program) }, start, refusals})
 	}
-	return faults
+	return append(faults, s.blackout())
+}
+
+// blackout has every outage at once, and the daemons must start in the midst of it.
+func (s *soakSite) blackout() soakFault {
+	outages, restarted := s.outages(), false
+	return soakFault{
+		name: "the daemons restart while all else is down",
+		begin: func() {
+			for _, outage := range outages {
+				outage.begin()
+			}
+			for _, program := range soakDaemons {
+				s.postern.Daemon(program).Kill()
+			}
+			s.postern.Start(soakDaemons...)
+			restarted = true
+		},
+		end: func() {
+			for _, outage := range outages {
+				outage.end()
+			}
+			restarted = false
+		},
+		signs: func() int {
+			if !restarted { // the counters are still the old daemons'
+				return 0
+			}
+			return s.metric(lab.Policyd, "postern_faults_total", "") + s.metric(lab.Milterd, "postern_faults_total", "")
+		},
+	}
 }
 
 // drain requires a daemon to finish its work and leave of its own accord.
