@@ -38,12 +38,13 @@ func (s *service) tooLateFor(t *transaction) bool {
 	return s.draining.Load() && len(t.passed) == 0 && !t.leftToMilter
 }
 
-// await notes, at the end of a request made at now, whether another may follow.
-func (t *transaction) await(now time.Time) {
+// await notes, at the end of a request, whether another may follow.
+func (t *transaction) await() {
+	var until int64
 	if len(t.passed) > 0 && !t.refusal.Refuses() {
-		now = now.Add(messageGrace)
+		until = time.Now().Add(messageGrace).UnixNano()
 	}
-	t.awaitedUntil.Store(now.UnixNano())
+	t.awaitedUntil.Store(until)
 }
 
 // hangUp spares a drain the wait for a message whose smtpd has gone.

@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/postern/postern/acl"
+	"github.com/postern/postern/internal/logline"
 	"github.com/postern/postern/internal/policytest"
 )
 
@@ -90,6 +91,27 @@ func TestDrainWaitsOnlyForAMessageThatMayGoOn(t *testing.T) {
 				m.expectEnd()
 				if err, took := <-ended, time.Since(began); err != nil || took < c.want || took > c.want+gracePoll {
 					t.Errorf("the drain took %v and gave %v, want %v", took, err, c.want)
+				}
+			})
+		})
+	}
+}
+
+func TestASlowRecipientUsesNoneOfTheGrace(t *testing.T) {
+	const slow = messageGrace + time.Second
+	for name, drainAfter := range map[string]time.Duration{"answered": slow, "in hand": slow - time.Millisecond} {
+		s := policytest.Load(t, basePolicy)
+		s.Services.Log = func(*logline.Decision) { time.Sleep(slow) }
+		policy := s.Policy.With(s.Services)
+		t.Run(name, func(t *testing.T) {
+			synctest.Test(t, func(t *testing.T) {
+				m, drain, ended := serveOne(t, func() *acl.Policy { return policy })
+				m.send(postfixAsks(atRcpt, "recipient=a@example.org"))
+				time.AfterFunc(drainAfter, drain)
+				m.expect("DUNNO")
+				answered := time.Now()
+				if err, took := <-ended, time.Since(answered); err != nil || took < messageGrace {
+					t.Errorf("the drain ended %v after the answer, with %v", took, err)
 				}
 			})
 		})

@@ -4,6 +4,7 @@ import (
 	"context"
 	"hash/maphash"
 	"maps"
+	"math"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -41,14 +42,14 @@ func begin(policy *acl.Policy, r *request) *transaction {
 
 func (s *service) enter(now time.Time, t *transaction, r *request) {
 	t.mu.Lock()
-	t.awaitedUntil.Store(now.Add(messageGrace).UnixNano())
+	t.awaitedUntil.Store(math.MaxInt64)
 	t.envelope.QueueID = r.queueID
 	s.sessions.load(now, t.key.sessionKey, &t.session)
 }
 
 func (s *service) leave(now time.Time, t *transaction) {
 	s.sessions.save(now, t.key.sessionKey, &t.session)
-	t.await(now)
+	t.await()
 	t.mu.Unlock()
 }
 
