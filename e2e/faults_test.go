@@ -22,6 +22,15 @@ import (
 
 const metricsSection = "[metrics]\nlisten = \"inet:127.0.0.1:10045\"\n"
 
+// expectCleanExit stops a daemon. One that has raced, even in its drain, fails.
+func expectCleanExit(t *testing.T, daemon *proctest.Process) {
+	t.Helper()
+	daemon.Signal(syscall.SIGTERM)
+	if err := daemon.Wait(); err != nil {
+		t.Errorf("the daemon ended with %v", err)
+	}
+}
+
 func TestFaultSIGTERMFinishesAMessageInFlight(t *testing.T) {
 	s := wiredServe.start(lab.New(t), officePolicy)
 	c := lab.Dial(t, strangerIP, s.mx.Addr)
@@ -63,6 +72,15 @@ func TestFaultSIGTERMLetsPolicydAloneFinishAMessage(t *testing.T) {
 		sendThroughADrain(t, s.postern, s.mx)
 		s.expectDelivered(t, "in flight", "ann@example.org", "bob@example.org")
 	})
+	t.Run("Postfix that asks for routes", func(t *testing.T) {
+		wiring := wiredAlone
+		wiring.doors, wiring.files = mapSection, append([]string{"routing.cf"}, wiring.files...)
+		s := wiring.start(lab.New(t), officePolicy)
+		sendThroughADrain(t, s.postern, s.mx)
+		s.postern.Start(lab.Policyd) // delivery needs the routes too
+		s.mx.Drain(t)
+		s.expectDelivered(t, "in flight", "ann@example.org", "bob@example.org")
+	})
 	t.Run("Exim", func(t *testing.T) {
 		s := startEximSite(lab.New(t), "", lab.WiredEximConfig{})
 		sendThroughADrain(t, s.postern, s.mx)
@@ -84,6 +102,7 @@ func TestFaultSecondSignalEndsADrain(t *testing.T) {
 
 func TestFaultPastMaxConnectionsPolicydSaysTryLater(t *testing.T) {
 	postern := lab.New(t).Postern(officePolicy + mapSection + "max_connections = 1\n").Start(lab.Policyd)
+	defer expectCleanExit(t, postern.Daemon(lab.Policyd).Process)
 	for refusal, connect := range map[string]func(*testing.T, *lab.Postern) offer{"451": offerToPolicyd, "TEMP": offerToSocketmap} {
 		const bob = "bob@example.org"
 		first := connect(t, postern)
@@ -169,6 +188,7 @@ func TestFaultReloadsUnderFullLoadDropNoRequest(t *testing.T) {
 	}
 	postern := l.Postern(counted).Start(lab.Serve)
 	daemon := postern.Daemon(lab.Serve)
+	defer expectCleanExit(t, daemon.Process)
 	load, stop := startFullLoad(t, postern)
 	defer stop()
 	for i := range 12 {
@@ -197,6 +217,7 @@ func TestFaultBlockedLogReaderDoesNotHangMail(t *testing.T) {
 	cmd.Stderr = pipe
 	daemon := proctest.StartCmd(t, cmd)
 	daemon.WaitListening("tcp", postern.IP+":10045") // the last to open
+	defer expectCleanExit(t, daemon)
 
 	load, stop := startFullLoad(t, postern)
 	defer stop()

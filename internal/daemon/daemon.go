@@ -93,12 +93,13 @@ func Run(ctx context.Context, o Options) error {
 
 	// The helpers serve messages that are still draining, so they stop last.
 	helping, stopHelpers := context.WithCancel(context.WithoutCancel(ctx))
-	var helpers, doors sync.WaitGroup
+	lingering, closeLingerers := context.WithCancel(helping)
+	var helpers, lingerers, doors sync.WaitGroup
 	d.startHelpers(helping, &helpers)
 	helpers.Go(func() { tendHeap(helping) })
 	for _, door := range d.doors {
-		if door.daemon == "" { // metrics, which answer during the drain too
-			helpers.Go(func() { door.run(helping, d.log) })
+		if door.lingers() {
+			lingerers.Go(func() { door.run(lingering, d.log) })
 		} else {
 			doors.Go(func() { door.run(ctx, d.log) })
 		}
@@ -114,6 +115,8 @@ func Run(ctx context.Context, o Options) error {
 	notifySystemd("STOPPING=1")
 	d.log.Info("draining")
 	doors.Wait()
+	closeLingerers()
+	lingerers.Wait()
 	stopHelpers()
 	helpers.Wait()
 	d.log.Info("stopped")

@@ -25,12 +25,21 @@ type doorway struct {
 	serve  func(context.Context, net.Listener) error
 }
 
+const (
+	socketmapKey = "policyd.socketmap"
+	metricsKey   = "metrics.listen"
+)
+
+// lingers reports whether a listener stays open while the others drain. Postfix
+// asks for the route of each recipient, and defers one that it cannot ask about.
+func (way doorway) lingers() bool { return way.key == socketmapKey || way.key == metricsKey }
+
 func (d *daemon) doorways() []doorway {
 	logFor := func(name Name) *slog.Logger { return d.log.With("door", name) }
 	return []doorway{
 		{Policyd, "policyd.listen", func(s *setup.Setup) *listen.Spec { return s.Policyd },
 			(&policyd.Server{Policy: d.policy, Log: logFor(Policyd)}).Serve},
-		{Policyd, "policyd.socketmap", func(s *setup.Setup) *listen.Spec { return s.Socketmap },
+		{Policyd, socketmapKey, func(s *setup.Setup) *listen.Spec { return s.Socketmap },
 			(&socketmap.Server{Maps: d.maps(), Log: logFor(Policyd)}).Serve},
 		{Milterd, "milterd.listen", func(s *setup.Setup) *listen.Spec { return s.Milter },
 			(&milter.Server{Policy: d.policy, Log: logFor(Milterd)}).Serve},
@@ -38,7 +47,7 @@ func (d *daemon) doorways() []doorway {
 			(&milter.Server{Policy: d.policy, Log: logFor(Milterd), Local: true}).Serve},
 		{Relayd, "relayd.listen", relaydSpec,
 			(&relayd.Server{Current: d.relaydSettings, Report: d.relayed, Log: d.log}).Serve},
-		{"", "metrics.listen", func(s *setup.Setup) *listen.Spec { return s.Metrics.For(string(d.Name)) },
+		{"", metricsKey, func(s *setup.Setup) *listen.Spec { return s.Metrics.For(string(d.Name)) },
 			d.metrics.Serve},
 	}
 }

@@ -29,6 +29,7 @@ const (
 	idleTimeout    = time.Hour        // sendmail holds a connection as long as its SMTP session lasts
 	requestTimeout = 30 * time.Second // to send the rest of a request, and to take the reply
 	lookupTimeout  = 40 * time.Second // Postfix waits 100 s
+	drainTimeout   = 5 * time.Second  // it follows the other doors' 45 s, and systemd allows 90 in all
 )
 
 // Status is the first word of a reply.
@@ -62,7 +63,7 @@ type Server struct {
 // Serve answers on l until ctx ends. It then closes l, answers the requests
 // that are under way, and returns nil.
 func (s *Server) Serve(ctx context.Context, l net.Listener) error {
-	server := listen.Server{Handle: s.converse, Busy: turnAway, Log: s.Log}
+	server := listen.Server{Handle: s.converse, Busy: turnAway, Log: s.Log, DrainTimeout: drainTimeout}
 	return server.Serve(ctx, l)
 }
 
