@@ -142,12 +142,11 @@ func TestScannerOfOnesOwnInGo(t *testing.T) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	dir := copyExample(t, l, "plugin")
 	// There is no network, so the root's requirements stand in for "go mod tidy". With
 	// fewer, Go would read the whole module graph, which a new machine has not downloaded.
 	module := exampleText(t, "../go.mod")
 	requirements := module[strings.Index(module, "\nrequire"):]
-	l.WriteFile("plugin/go.mod", strings.Replace(exampleText(t, "plugin/go.mod"), "../..", root, 1)+requirements)
+	dir := copyExample(t, l, "plugin", "=> ../..", "=> "+root+requirements)
 	l.WriteFile("plugin/go.sum", exampleText(t, "../go.sum"))
 	build := l.Command("go", "build", "-o", "postern", ".")
 	build.Env = append(os.Environ(), "CGO_ENABLED=0", "GOPROXY=off")
