@@ -22,8 +22,10 @@ test: unit e2e race
 test-deps:
 	@scripts/test-deps "$(POSTERN_CACHE)"
 
+# Without -v, go test does not show a skip, so it is said here.
 unit: test-deps
 	CGO_ENABLED=1 go test -race $$(go list ./... | grep -v '/e2e\b')
+	@test -n "$$POSTERN_SUITES" || echo "NOT RUN: the public SPF, DKIM and ARC suites. Set POSTERN_SUITES; see docs/authentication.md."
 
 # One scenario: make e2e RUN=TestGate
 e2e: test-deps build
