@@ -14,12 +14,12 @@ import (
 	"testing"
 
 	"github.com/postern/postern/acl"
-	"github.com/postern/postern/internal/address"
-	"github.com/postern/postern/internal/door"
-	"github.com/postern/postern/internal/explain"
-	"github.com/postern/postern/internal/message"
-	"github.com/postern/postern/internal/miltertest"
-	"github.com/postern/postern/internal/policytest"
+	"github.com/postern/postern/internal/inspect/explain"
+	"github.com/postern/postern/internal/mail/address"
+	"github.com/postern/postern/internal/mail/message"
+	"github.com/postern/postern/internal/policy/door"
+	"github.com/postern/postern/internal/testkit/miltertest"
+	"github.com/postern/postern/internal/testkit/policytest"
 	"github.com/postern/postern/milter"
 	"github.com/postern/postern/policyd"
 )

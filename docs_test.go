@@ -9,10 +9,10 @@ import (
 	"testing"
 
 	"github.com/postern/postern/internal/checks"
-	"github.com/postern/postern/internal/config"
-	"github.com/postern/postern/internal/metrics"
-	"github.com/postern/postern/internal/setup"
-	"github.com/postern/postern/internal/tomlfile"
+	"github.com/postern/postern/internal/conf/config"
+	"github.com/postern/postern/internal/conf/tomlfile"
+	"github.com/postern/postern/internal/host/setup"
+	"github.com/postern/postern/internal/observe/metrics"
 )
 
 // manual gives the text of each page, by its path.

@@ -16,9 +16,9 @@ func TestImportsFlowOneWay(t *testing.T) {
 		{"cmd", "examples", "bench", "e2e"},
 		{""},
 		{"internal/cli"},
-		{"internal/daemon", "internal/probe", "internal/bootstrap", "internal/replay", "internal/selftest", "internal/policytest"},
-		{"policyd", "milter", "internal/explain"},
-		{"internal/setup"},
+		{"internal/host/daemon", "internal/inspect/probe", "internal/inspect/bootstrap", "internal/inspect/replay", "internal/inspect/selftest", "internal/testkit/policytest"},
+		{"policyd", "milter", "internal/inspect/explain"},
+		{"internal/host/setup"},
 		{"acl"},
 	}
 	layerOf := func(path string) int {

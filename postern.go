@@ -11,7 +11,7 @@ import (
 
 	"github.com/postern/postern/check"
 	"github.com/postern/postern/internal/cli"
-	"github.com/postern/postern/internal/daemon"
+	"github.com/postern/postern/internal/host/daemon"
 )
 
 // Main is the postern command, with these types of check beside the built-in

@@ -13,12 +13,12 @@
 package acl
 
 import (
-	"github.com/postern/postern/internal/address"
-	"github.com/postern/postern/internal/config"
-	"github.com/postern/postern/internal/door"
+	"github.com/postern/postern/internal/conf/config"
+	"github.com/postern/postern/internal/conf/tomlfile"
+	"github.com/postern/postern/internal/lists/table"
+	"github.com/postern/postern/internal/mail/address"
 	"github.com/postern/postern/internal/mailauth/spf"
-	"github.com/postern/postern/internal/table"
-	"github.com/postern/postern/internal/tomlfile"
+	"github.com/postern/postern/internal/policy/door"
 )
 
 // Policy is a compiled policy file. It is safe for concurrent use.

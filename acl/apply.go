@@ -3,10 +3,10 @@ package acl
 import (
 	"slices"
 
-	"github.com/postern/postern/internal/config"
-	"github.com/postern/postern/internal/door"
-	"github.com/postern/postern/internal/logline"
-	"github.com/postern/postern/internal/message"
+	"github.com/postern/postern/internal/conf/config"
+	"github.com/postern/postern/internal/mail/message"
+	"github.com/postern/postern/internal/observe/logline"
+	"github.com/postern/postern/internal/policy/door"
 )
 
 // apply carries out a rule that applies, and says what it did for the trace.

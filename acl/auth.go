@@ -4,13 +4,13 @@ import (
 	"context"
 	"hash/fnv"
 
-	"github.com/postern/postern/internal/address"
-	"github.com/postern/postern/internal/door"
+	"github.com/postern/postern/internal/mail/address"
 	"github.com/postern/postern/internal/mailauth"
 	"github.com/postern/postern/internal/mailauth/arc"
 	"github.com/postern/postern/internal/mailauth/dkim"
 	"github.com/postern/postern/internal/mailauth/dmarc"
 	"github.com/postern/postern/internal/mailauth/spf"
+	"github.com/postern/postern/internal/policy/door"
 )
 
 // authResults are computed when first needed, once a message.

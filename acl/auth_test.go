@@ -6,12 +6,12 @@ import (
 	"testing"
 	"time"
 
-	"github.com/postern/postern/internal/door"
+	"github.com/postern/postern/internal/host/setup"
+	"github.com/postern/postern/internal/mail/message"
 	"github.com/postern/postern/internal/mailauth/dkim"
-	"github.com/postern/postern/internal/message"
-	"github.com/postern/postern/internal/policytest"
-	"github.com/postern/postern/internal/resolver"
-	"github.com/postern/postern/internal/setup"
+	"github.com/postern/postern/internal/net/resolver"
+	"github.com/postern/postern/internal/policy/door"
+	"github.com/postern/postern/internal/testkit/policytest"
 )
 
 var zone = []string{

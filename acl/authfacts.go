@@ -4,10 +4,10 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/postern/postern/internal/condition"
 	"github.com/postern/postern/internal/mailauth"
 	"github.com/postern/postern/internal/mailauth/dmarc"
 	"github.com/postern/postern/internal/mailauth/spf"
+	"github.com/postern/postern/internal/policy/condition"
 )
 
 // method is a way of authenticating mail, named by the fact that has its result.

@@ -4,10 +4,10 @@ import (
 	"slices"
 
 	"github.com/postern/postern/check"
-	"github.com/postern/postern/internal/address"
 	"github.com/postern/postern/internal/checks/configured"
-	"github.com/postern/postern/internal/condition"
-	"github.com/postern/postern/internal/message"
+	"github.com/postern/postern/internal/mail/address"
+	"github.com/postern/postern/internal/mail/message"
+	"github.com/postern/postern/internal/policy/condition"
 )
 
 func (t factTable) addCheck(name string, c *configured.Check) {

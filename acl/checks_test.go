@@ -11,9 +11,9 @@ import (
 
 	"github.com/postern/postern/acl"
 	"github.com/postern/postern/check"
-	"github.com/postern/postern/internal/door"
-	"github.com/postern/postern/internal/policytest"
-	"github.com/postern/postern/internal/setup"
+	"github.com/postern/postern/internal/host/setup"
+	"github.com/postern/postern/internal/policy/door"
+	"github.com/postern/postern/internal/testkit/policytest"
 )
 
 // scanner is a check of the body, whose work a test gives.

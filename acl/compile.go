@@ -4,12 +4,12 @@ import (
 	"maps"
 	"slices"
 
-	"github.com/postern/postern/internal/address"
-	"github.com/postern/postern/internal/config"
-	"github.com/postern/postern/internal/door"
-	"github.com/postern/postern/internal/suggest"
-	"github.com/postern/postern/internal/table"
-	"github.com/postern/postern/internal/tomlfile"
+	"github.com/postern/postern/internal/conf/config"
+	"github.com/postern/postern/internal/conf/suggest"
+	"github.com/postern/postern/internal/conf/tomlfile"
+	"github.com/postern/postern/internal/lists/table"
+	"github.com/postern/postern/internal/mail/address"
+	"github.com/postern/postern/internal/policy/door"
 )
 
 // compiler holds what is needed only while a policy is being built.

@@ -5,11 +5,11 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/postern/postern/internal/address"
-	"github.com/postern/postern/internal/door"
+	"github.com/postern/postern/internal/mail/address"
+	"github.com/postern/postern/internal/mail/message"
 	"github.com/postern/postern/internal/mailauth/authres"
 	"github.com/postern/postern/internal/mailauth/dkim"
-	"github.com/postern/postern/internal/message"
+	"github.com/postern/postern/internal/policy/door"
 )
 
 // edit fills in what changes in an accepted message. It signs last, so that

@@ -5,11 +5,11 @@ import (
 	"slices"
 	"time"
 
-	"github.com/postern/postern/internal/address"
-	"github.com/postern/postern/internal/config"
-	"github.com/postern/postern/internal/greylist"
+	"github.com/postern/postern/internal/conf/config"
+	"github.com/postern/postern/internal/lists/table"
+	"github.com/postern/postern/internal/mail/address"
 	"github.com/postern/postern/internal/mailauth"
-	"github.com/postern/postern/internal/table"
+	"github.com/postern/postern/internal/state/greylist"
 )
 
 // settlement is what came of a rule with side effects. It is kept, so that the

@@ -4,8 +4,8 @@ import (
 	"fmt"
 	"slices"
 
-	"github.com/postern/postern/internal/door"
 	"github.com/postern/postern/internal/mailauth"
+	"github.com/postern/postern/internal/policy/door"
 )
 
 // evaluation is what comes up while one rule is tried. Readers of facts cannot

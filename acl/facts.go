@@ -6,13 +6,13 @@ import (
 	"net/netip"
 	"strings"
 
-	"github.com/postern/postern/internal/address"
 	"github.com/postern/postern/internal/checks/configured"
-	"github.com/postern/postern/internal/condition"
-	"github.com/postern/postern/internal/door"
-	"github.com/postern/postern/internal/message"
-	"github.com/postern/postern/internal/table"
-	"github.com/postern/postern/internal/tomlfile"
+	"github.com/postern/postern/internal/conf/tomlfile"
+	"github.com/postern/postern/internal/lists/table"
+	"github.com/postern/postern/internal/mail/address"
+	"github.com/postern/postern/internal/mail/message"
+	"github.com/postern/postern/internal/policy/condition"
+	"github.com/postern/postern/internal/policy/door"
 )
 
 // fact is a value that rules can read, and what it takes to know it.

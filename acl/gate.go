@@ -4,9 +4,9 @@ import (
 	"errors"
 	"strings"
 
-	"github.com/postern/postern/internal/address"
-	"github.com/postern/postern/internal/door"
-	"github.com/postern/postern/internal/table"
+	"github.com/postern/postern/internal/lists/table"
+	"github.com/postern/postern/internal/mail/address"
+	"github.com/postern/postern/internal/policy/door"
 )
 
 // gate decides who may send mail to other domains. It judges the peer, never a

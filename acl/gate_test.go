@@ -3,7 +3,7 @@ package acl_test
 import (
 	"testing"
 
-	"github.com/postern/postern/internal/door"
+	"github.com/postern/postern/internal/policy/door"
 )
 
 const outside = "carl@other.example"

@@ -9,11 +9,11 @@ import (
 	"testing"
 
 	"github.com/postern/postern/acl"
-	"github.com/postern/postern/internal/address"
-	"github.com/postern/postern/internal/door"
-	"github.com/postern/postern/internal/message"
-	"github.com/postern/postern/internal/policytest"
-	"github.com/postern/postern/internal/resolver"
+	"github.com/postern/postern/internal/mail/address"
+	"github.com/postern/postern/internal/mail/message"
+	"github.com/postern/postern/internal/net/resolver"
+	"github.com/postern/postern/internal/policy/door"
+	"github.com/postern/postern/internal/testkit/policytest"
 )
 
 // site starts most test policies.

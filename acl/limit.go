@@ -7,8 +7,8 @@ import (
 	"strings"
 	"time"
 
-	"github.com/postern/postern/internal/address"
-	"github.com/postern/postern/internal/config"
+	"github.com/postern/postern/internal/conf/config"
+	"github.com/postern/postern/internal/mail/address"
 	"github.com/postern/postern/internal/state"
 )
 

@@ -5,11 +5,11 @@ import (
 	"testing"
 	"time"
 
-	"github.com/postern/postern/internal/door"
-	"github.com/postern/postern/internal/policytest"
-	"github.com/postern/postern/internal/proctest"
-	"github.com/postern/postern/internal/redistest"
-	"github.com/postern/postern/internal/setup"
+	"github.com/postern/postern/internal/host/setup"
+	"github.com/postern/postern/internal/policy/door"
+	"github.com/postern/postern/internal/testkit/policytest"
+	"github.com/postern/postern/internal/testkit/proctest"
+	"github.com/postern/postern/internal/testkit/redistest"
 )
 
 func limit(table string) string {

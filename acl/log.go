@@ -4,8 +4,8 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/postern/postern/internal/door"
-	"github.com/postern/postern/internal/logline"
+	"github.com/postern/postern/internal/observe/logline"
+	"github.com/postern/postern/internal/policy/door"
 )
 
 // log writes a walk's verdict.

@@ -5,9 +5,9 @@ import (
 	"fmt"
 	"slices"
 
-	"github.com/postern/postern/internal/config"
-	"github.com/postern/postern/internal/door"
-	"github.com/postern/postern/internal/safetext"
+	"github.com/postern/postern/internal/conf/config"
+	"github.com/postern/postern/internal/mail/safetext"
+	"github.com/postern/postern/internal/policy/door"
 )
 
 // Message judges the message for each accepted recipient, and says how one

@@ -1,8 +1,8 @@
 package acl
 
 import (
-	"github.com/postern/postern/internal/door"
-	"github.com/postern/postern/internal/logline"
+	"github.com/postern/postern/internal/observe/logline"
+	"github.com/postern/postern/internal/policy/door"
 )
 
 // need is a set of things that a fact, and so a rule, depends on. A rule's

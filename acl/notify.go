@@ -3,9 +3,9 @@ package acl
 import (
 	"slices"
 
-	"github.com/postern/postern/internal/config"
-	"github.com/postern/postern/internal/door"
+	"github.com/postern/postern/internal/conf/config"
 	"github.com/postern/postern/internal/mailauth"
+	"github.com/postern/postern/internal/policy/door"
 )
 
 // canNotify reports whether a refusal may be told by a notice. Only the sender's

@@ -5,10 +5,10 @@ import (
 	"fmt"
 
 	"github.com/postern/postern/check"
-	"github.com/postern/postern/internal/config"
-	"github.com/postern/postern/internal/door"
-	"github.com/postern/postern/internal/received"
-	"github.com/postern/postern/internal/table"
+	"github.com/postern/postern/internal/conf/config"
+	"github.com/postern/postern/internal/lists/table"
+	"github.com/postern/postern/internal/mail/received"
+	"github.com/postern/postern/internal/policy/door"
 )
 
 // externalRelay is a backup MX or gateway: it has accepted the mail already,

@@ -4,7 +4,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/postern/postern/internal/door"
+	"github.com/postern/postern/internal/policy/door"
 )
 
 const backup = "198.51.100.20"

@@ -8,8 +8,8 @@ import (
 	"testing"
 
 	"github.com/postern/postern/acl"
-	"github.com/postern/postern/internal/door"
-	"github.com/postern/postern/internal/policytest"
+	"github.com/postern/postern/internal/policy/door"
+	"github.com/postern/postern/internal/testkit/policytest"
 )
 
 // forRandomMail tries a property on 20 messages for each of 100 seeded policies.

@@ -6,11 +6,11 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/postern/postern/internal/address"
-	"github.com/postern/postern/internal/config"
-	"github.com/postern/postern/internal/door"
-	"github.com/postern/postern/internal/table"
-	"github.com/postern/postern/internal/tomlfile"
+	"github.com/postern/postern/internal/conf/config"
+	"github.com/postern/postern/internal/conf/tomlfile"
+	"github.com/postern/postern/internal/lists/table"
+	"github.com/postern/postern/internal/mail/address"
+	"github.com/postern/postern/internal/policy/door"
 )
 
 func (c *compiler) compileAddressTemplate(entry tomlfile.Entry) *address.Template {

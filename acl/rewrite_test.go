@@ -4,9 +4,9 @@ import (
 	"fmt"
 	"testing"
 
-	"github.com/postern/postern/internal/door"
-	"github.com/postern/postern/internal/policytest"
-	"github.com/postern/postern/internal/setup"
+	"github.com/postern/postern/internal/host/setup"
+	"github.com/postern/postern/internal/policy/door"
+	"github.com/postern/postern/internal/testkit/policytest"
 )
 
 func TestReplaceRecipient(t *testing.T) {

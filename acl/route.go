@@ -6,10 +6,10 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/postern/postern/internal/address"
-	"github.com/postern/postern/internal/config"
-	"github.com/postern/postern/internal/door"
-	"github.com/postern/postern/internal/message"
+	"github.com/postern/postern/internal/conf/config"
+	"github.com/postern/postern/internal/mail/address"
+	"github.com/postern/postern/internal/mail/message"
+	"github.com/postern/postern/internal/policy/door"
 )
 
 // Limits on where one recipient's copy may be sent.

@@ -5,12 +5,12 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/postern/postern/internal/condition"
-	"github.com/postern/postern/internal/config"
-	"github.com/postern/postern/internal/message"
+	"github.com/postern/postern/internal/conf/config"
+	"github.com/postern/postern/internal/conf/textfile"
+	"github.com/postern/postern/internal/lists/table"
+	"github.com/postern/postern/internal/mail/message"
+	"github.com/postern/postern/internal/policy/condition"
 	"github.com/postern/postern/internal/state"
-	"github.com/postern/postern/internal/table"
-	"github.com/postern/postern/internal/textfile"
 )
 
 type (

@@ -7,9 +7,9 @@ import (
 	"strconv"
 	"strings"
 
-	"github.com/postern/postern/internal/config"
-	"github.com/postern/postern/internal/door"
-	"github.com/postern/postern/internal/safetext"
+	"github.com/postern/postern/internal/conf/config"
+	"github.com/postern/postern/internal/mail/safetext"
+	"github.com/postern/postern/internal/policy/door"
 )
 
 // ruling is what was decided for a recipient, and by which rule.

@@ -4,8 +4,8 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/postern/postern/internal/config"
-	"github.com/postern/postern/internal/door"
+	"github.com/postern/postern/internal/conf/config"
+	"github.com/postern/postern/internal/policy/door"
 )
 
 // plan is what a walk at RCPT has learnt of the walk after the message: the

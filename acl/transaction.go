@@ -4,9 +4,9 @@ import (
 	"context"
 	"slices"
 
-	"github.com/postern/postern/internal/address"
-	"github.com/postern/postern/internal/door"
-	"github.com/postern/postern/internal/message"
+	"github.com/postern/postern/internal/mail/address"
+	"github.com/postern/postern/internal/mail/message"
+	"github.com/postern/postern/internal/policy/door"
 )
 
 // Transaction is one message, from MAIL to its last reply. It keeps the policy

@@ -3,11 +3,11 @@ package acl
 import (
 	"sync"
 
-	"github.com/postern/postern/internal/address"
-	"github.com/postern/postern/internal/config"
-	"github.com/postern/postern/internal/door"
-	"github.com/postern/postern/internal/logline"
-	"github.com/postern/postern/internal/message"
+	"github.com/postern/postern/internal/conf/config"
+	"github.com/postern/postern/internal/mail/address"
+	"github.com/postern/postern/internal/mail/message"
+	"github.com/postern/postern/internal/observe/logline"
+	"github.com/postern/postern/internal/policy/door"
 )
 
 // walk is one pass over the rules for one recipient. Conditions and templates

@@ -4,9 +4,9 @@ import (
 	"fmt"
 	"testing"
 
-	"github.com/postern/postern/internal/door"
-	"github.com/postern/postern/internal/logline"
-	"github.com/postern/postern/internal/policytest"
+	"github.com/postern/postern/internal/observe/logline"
+	"github.com/postern/postern/internal/policy/door"
+	"github.com/postern/postern/internal/testkit/policytest"
 )
 
 func TestActions(t *testing.T) {

@@ -1,7 +1,7 @@
 package acl
 
 import (
-	"github.com/postern/postern/internal/config"
+	"github.com/postern/postern/internal/conf/config"
 )
 
 // warn points out what is allowed, but probably not what was meant.

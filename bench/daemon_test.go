@@ -12,7 +12,7 @@ import (
 	"time"
 
 	"github.com/postern/postern/e2e/lab"
-	"github.com/postern/postern/internal/proctest"
+	"github.com/postern/postern/internal/testkit/proctest"
 )
 
 // Where the doors listen on a daemon's address, by lab's sections.

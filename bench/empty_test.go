@@ -11,7 +11,7 @@ import (
 
 	gomilter "github.com/d--j/go-milter"
 
-	"github.com/postern/postern/internal/proctest"
+	"github.com/postern/postern/internal/testkit/proctest"
 )
 
 // emptyCommand makes the test binary a server, so that it has a process of its own.

@@ -10,10 +10,10 @@ import (
 	"time"
 
 	"github.com/postern/postern/e2e/lab"
+	"github.com/postern/postern/internal/mail/message"
 	"github.com/postern/postern/internal/mailauth/dkim"
-	"github.com/postern/postern/internal/message"
-	"github.com/postern/postern/internal/miltertest"
-	"github.com/postern/postern/internal/proctest"
+	"github.com/postern/postern/internal/testkit/miltertest"
+	"github.com/postern/postern/internal/testkit/proctest"
 )
 
 const dmarcRule = `

@@ -10,8 +10,8 @@ import (
 	"syscall"
 
 	"github.com/postern/postern/e2e/lab"
-	"github.com/postern/postern/internal/checks/scannertest"
-	"github.com/postern/postern/internal/proctest"
+	"github.com/postern/postern/internal/testkit/proctest"
+	"github.com/postern/postern/internal/testkit/scannertest"
 )
 
 const blockRule = `

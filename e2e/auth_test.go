@@ -18,8 +18,8 @@ import (
 	"testing"
 
 	"github.com/postern/postern/e2e/lab"
-	"github.com/postern/postern/internal/miltertest"
-	"github.com/postern/postern/internal/proctest"
+	"github.com/postern/postern/internal/testkit/miltertest"
+	"github.com/postern/postern/internal/testkit/proctest"
 )
 
 const resultsPolicy = `

@@ -12,7 +12,7 @@ import (
 	"testing"
 
 	"github.com/postern/postern/e2e/lab"
-	"github.com/postern/postern/internal/proctest"
+	"github.com/postern/postern/internal/testkit/proctest"
 )
 
 // The clients of the backup MX. SPF for example.net allows all but the forger.

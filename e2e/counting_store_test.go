@@ -12,9 +12,9 @@ import (
 	"testing"
 
 	"github.com/postern/postern/e2e/lab"
-	"github.com/postern/postern/internal/miltertest"
-	"github.com/postern/postern/internal/proctest"
-	"github.com/postern/postern/internal/redistest"
+	"github.com/postern/postern/internal/testkit/miltertest"
+	"github.com/postern/postern/internal/testkit/proctest"
+	"github.com/postern/postern/internal/testkit/redistest"
 )
 
 // sharedLimit has one counter for all mail to bob.

@@ -6,8 +6,8 @@ import (
 	"testing"
 
 	"github.com/postern/postern/e2e/lab"
-	"github.com/postern/postern/internal/miltertest"
-	"github.com/postern/postern/internal/proctest"
+	"github.com/postern/postern/internal/testkit/miltertest"
+	"github.com/postern/postern/internal/testkit/proctest"
 )
 
 // The last rule makes every door walk the list again after the message.

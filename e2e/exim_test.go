@@ -15,7 +15,7 @@ import (
 
 	"github.com/postern/postern/e2e/lab"
 	"github.com/postern/postern/internal/mailauth/dkim"
-	"github.com/postern/postern/internal/proctest"
+	"github.com/postern/postern/internal/testkit/proctest"
 )
 
 const (

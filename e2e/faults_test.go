@@ -15,7 +15,7 @@ import (
 	"github.com/emersion/go-smtp"
 
 	"github.com/postern/postern/e2e/lab"
-	"github.com/postern/postern/internal/proctest"
+	"github.com/postern/postern/internal/testkit/proctest"
 )
 
 // make race runs the tests named TestFault again, on daemons with the race detector.

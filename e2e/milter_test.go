@@ -13,7 +13,7 @@ import (
 	"github.com/emersion/go-msgauth/dkim"
 
 	"github.com/postern/postern/e2e/lab"
-	"github.com/postern/postern/internal/message"
+	"github.com/postern/postern/internal/mail/message"
 )
 
 const milterProtocolPolicy = `

@@ -16,8 +16,8 @@ import (
 	"github.com/emersion/go-smtp"
 
 	"github.com/postern/postern/e2e/lab"
-	"github.com/postern/postern/internal/proctest"
-	"github.com/postern/postern/internal/testca"
+	"github.com/postern/postern/internal/testkit/proctest"
+	"github.com/postern/postern/internal/testkit/testca"
 )
 
 // remoteWorld is the rest of the Internet. Each domain's first MX is dead.

@@ -11,8 +11,8 @@ import (
 	"testing"
 
 	"github.com/postern/postern/e2e/lab"
-	"github.com/postern/postern/internal/door"
-	"github.com/postern/postern/internal/explain"
+	"github.com/postern/postern/internal/inspect/explain"
+	"github.com/postern/postern/internal/policy/door"
 )
 
 // scenario is one message, and what must come of it.

@@ -10,9 +10,9 @@ import (
 	"testing"
 
 	"github.com/postern/postern/e2e/lab"
-	"github.com/postern/postern/internal/proctest"
-	"github.com/postern/postern/internal/report/reporttest"
-	"github.com/postern/postern/internal/submit/submittest"
+	"github.com/postern/postern/internal/testkit/proctest"
+	"github.com/postern/postern/internal/testkit/reporttest"
+	"github.com/postern/postern/internal/testkit/submittest"
 )
 
 const (

@@ -10,7 +10,7 @@ import (
 	"testing"
 
 	"github.com/postern/postern/e2e/lab"
-	"github.com/postern/postern/internal/proctest"
+	"github.com/postern/postern/internal/testkit/proctest"
 )
 
 // signingSite has an RSA and an Ed25519 key from "postern dkim keygen", published

@@ -10,13 +10,13 @@ import (
 	"strings"
 
 	"github.com/postern/postern/e2e/lab"
-	"github.com/postern/postern/internal/address"
-	"github.com/postern/postern/internal/checks/scannertest"
-	"github.com/postern/postern/internal/door"
-	"github.com/postern/postern/internal/explain"
-	"github.com/postern/postern/internal/message"
-	"github.com/postern/postern/internal/proctest"
-	"github.com/postern/postern/internal/setup"
+	"github.com/postern/postern/internal/host/setup"
+	"github.com/postern/postern/internal/inspect/explain"
+	"github.com/postern/postern/internal/mail/address"
+	"github.com/postern/postern/internal/mail/message"
+	"github.com/postern/postern/internal/policy/door"
+	"github.com/postern/postern/internal/testkit/proctest"
+	"github.com/postern/postern/internal/testkit/scannertest"
 )
 
 // soakMessage carries its number in its sender, and so does a bounce in its recipient.

@@ -11,9 +11,9 @@ import (
 	"time"
 
 	"github.com/postern/postern/e2e/lab"
-	"github.com/postern/postern/internal/checks/scannertest"
-	"github.com/postern/postern/internal/proctest"
-	"github.com/postern/postern/internal/redistest"
+	"github.com/postern/postern/internal/testkit/proctest"
+	"github.com/postern/postern/internal/testkit/redistest"
+	"github.com/postern/postern/internal/testkit/scannertest"
 )
 
 // soakPolicy needs everything that the schedule breaks.

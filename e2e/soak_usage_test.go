@@ -13,7 +13,7 @@ import (
 	"testing"
 
 	"github.com/postern/postern/e2e/lab"
-	"github.com/postern/postern/internal/proctest"
+	"github.com/postern/postern/internal/testkit/proctest"
 )
 
 // daemonMetric sums the series of one name whose labels hold label.

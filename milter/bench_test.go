@@ -6,8 +6,8 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/postern/postern/internal/miltertest"
-	"github.com/postern/postern/internal/policytest"
+	"github.com/postern/postern/internal/testkit/miltertest"
+	"github.com/postern/postern/internal/testkit/policytest"
 )
 
 // BenchmarkMessage times a 10 KB message on a connection of its own, client and all.

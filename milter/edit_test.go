@@ -6,8 +6,8 @@ import (
 
 	gomilter "github.com/d--j/go-milter"
 
-	"github.com/postern/postern/internal/message"
-	"github.com/postern/postern/internal/miltertest"
+	"github.com/postern/postern/internal/mail/message"
+	"github.com/postern/postern/internal/testkit/miltertest"
 )
 
 const editing = `

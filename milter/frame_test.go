@@ -9,7 +9,7 @@ import (
 
 	gomilter "github.com/d--j/go-milter"
 
-	"github.com/postern/postern/internal/policytest"
+	"github.com/postern/postern/internal/testkit/policytest"
 )
 
 func frame(text string) string {

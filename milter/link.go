@@ -11,7 +11,7 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/postern/postern/internal/listen"
+	"github.com/postern/postern/internal/net/listen"
 )
 
 // bufferSize lets the content of an ordinary message come in one read.

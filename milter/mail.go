@@ -10,9 +10,9 @@ import (
 	gomilter "github.com/d--j/go-milter"
 
 	"github.com/postern/postern/acl"
-	"github.com/postern/postern/internal/address"
-	"github.com/postern/postern/internal/door"
-	"github.com/postern/postern/internal/message"
+	"github.com/postern/postern/internal/mail/address"
+	"github.com/postern/postern/internal/mail/message"
+	"github.com/postern/postern/internal/policy/door"
 )
 
 // mail is one message, from MAIL until its last answer has left.

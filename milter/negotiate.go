@@ -3,7 +3,7 @@ package milter
 import (
 	gomilter "github.com/d--j/go-milter"
 
-	"github.com/postern/postern/internal/door"
+	"github.com/postern/postern/internal/policy/door"
 )
 
 // macroClientResolve is OK when the client's name is forward-confirmed.

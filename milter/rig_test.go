@@ -15,8 +15,8 @@ import (
 	"time"
 
 	"github.com/postern/postern/acl"
-	"github.com/postern/postern/internal/miltertest"
-	"github.com/postern/postern/internal/policytest"
+	"github.com/postern/postern/internal/testkit/miltertest"
+	"github.com/postern/postern/internal/testkit/policytest"
 )
 
 const (

@@ -22,7 +22,7 @@ import (
 	gomilter "github.com/d--j/go-milter"
 
 	"github.com/postern/postern/acl"
-	"github.com/postern/postern/internal/listen"
+	"github.com/postern/postern/internal/net/listen"
 )
 
 // Server answers an MTA's milter connections.

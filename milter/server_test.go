@@ -13,11 +13,11 @@ import (
 	"time"
 
 	"github.com/postern/postern/acl"
-	"github.com/postern/postern/internal/listen"
-	"github.com/postern/postern/internal/logline"
-	"github.com/postern/postern/internal/message"
-	"github.com/postern/postern/internal/miltertest"
-	"github.com/postern/postern/internal/policytest"
+	"github.com/postern/postern/internal/mail/message"
+	"github.com/postern/postern/internal/net/listen"
+	"github.com/postern/postern/internal/observe/logline"
+	"github.com/postern/postern/internal/testkit/miltertest"
+	"github.com/postern/postern/internal/testkit/policytest"
 )
 
 // wantHangUp reads what is left. A reset is as good as an end.

@@ -12,8 +12,8 @@ import (
 	gomilter "github.com/d--j/go-milter"
 
 	"github.com/postern/postern/acl"
-	"github.com/postern/postern/internal/address"
-	"github.com/postern/postern/internal/door"
+	"github.com/postern/postern/internal/mail/address"
+	"github.com/postern/postern/internal/policy/door"
 )
 
 // session is one milter connection. Its exported methods are go-milter's

@@ -14,9 +14,9 @@ import (
 
 	gomilter "github.com/d--j/go-milter"
 
-	"github.com/postern/postern/internal/logline"
-	"github.com/postern/postern/internal/miltertest"
-	"github.com/postern/postern/internal/policytest"
+	"github.com/postern/postern/internal/observe/logline"
+	"github.com/postern/postern/internal/testkit/miltertest"
+	"github.com/postern/postern/internal/testkit/policytest"
 )
 
 func TestTheGate(t *testing.T) {

@@ -9,8 +9,8 @@ import (
 	"sync/atomic"
 	"testing"
 
-	"github.com/postern/postern/internal/logline"
-	"github.com/postern/postern/internal/policytest"
+	"github.com/postern/postern/internal/observe/logline"
+	"github.com/postern/postern/internal/testkit/policytest"
 )
 
 // wholeRequest has all that Postfix 3.7 sends, up to the value of instance.

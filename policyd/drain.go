@@ -3,7 +3,7 @@ package policyd
 import (
 	"time"
 
-	"github.com/postern/postern/internal/door"
+	"github.com/postern/postern/internal/policy/door"
 )
 
 const (

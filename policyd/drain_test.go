@@ -11,8 +11,8 @@ import (
 	"time"
 
 	"github.com/postern/postern/acl"
-	"github.com/postern/postern/internal/logline"
-	"github.com/postern/postern/internal/policytest"
+	"github.com/postern/postern/internal/observe/logline"
+	"github.com/postern/postern/internal/testkit/policytest"
 )
 
 // pipeListener has one connection, in memory, so that synctest's clock can run.

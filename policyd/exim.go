@@ -6,8 +6,8 @@ import (
 	"strings"
 	"time"
 
-	"github.com/postern/postern/internal/address"
-	"github.com/postern/postern/internal/door"
+	"github.com/postern/postern/internal/mail/address"
+	"github.com/postern/postern/internal/policy/door"
 )
 
 // maxEximRecipients is Postfix's default too. Exim has no limit of its own, and

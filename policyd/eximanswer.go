@@ -7,8 +7,8 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/postern/postern/internal/address"
-	"github.com/postern/postern/internal/door"
+	"github.com/postern/postern/internal/mail/address"
+	"github.com/postern/postern/internal/policy/door"
 )
 
 // eximAnswer is one line that Exim's ${extract} can read: an action, words of

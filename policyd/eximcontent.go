@@ -6,9 +6,9 @@ import (
 	"strings"
 	"time"
 
-	"github.com/postern/postern/internal/door"
+	"github.com/postern/postern/internal/mail/message"
 	"github.com/postern/postern/internal/mailauth"
-	"github.com/postern/postern/internal/message"
+	"github.com/postern/postern/internal/policy/door"
 )
 
 // eximHeaderLimit is where Exim cuts $message_headers_raw, without saying so.

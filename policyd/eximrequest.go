@@ -9,7 +9,7 @@ import (
 	"strings"
 
 	"github.com/postern/postern/check"
-	"github.com/postern/postern/internal/safetext"
+	"github.com/postern/postern/internal/mail/safetext"
 )
 
 // eximAttributes are what postern.acl sends beyond Postfix's attributes.

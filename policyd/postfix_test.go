@@ -6,7 +6,7 @@ import (
 	"sync"
 	"testing"
 
-	"github.com/postern/postern/internal/policytest"
+	"github.com/postern/postern/internal/testkit/policytest"
 )
 
 const postfixRules = `

@@ -9,10 +9,10 @@ import (
 	"sync"
 	"time"
 
-	"github.com/postern/postern/internal/address"
-	"github.com/postern/postern/internal/door"
-	"github.com/postern/postern/internal/message"
-	"github.com/postern/postern/internal/safetext"
+	"github.com/postern/postern/internal/mail/address"
+	"github.com/postern/postern/internal/mail/message"
+	"github.com/postern/postern/internal/mail/safetext"
+	"github.com/postern/postern/internal/policy/door"
 )
 
 // postfixProgress is how far a Postfix without the milter has come with a message.

@@ -12,7 +12,7 @@ import (
 	"time"
 
 	"github.com/postern/postern/acl"
-	"github.com/postern/postern/internal/policytest"
+	"github.com/postern/postern/internal/testkit/policytest"
 )
 
 func readAll(source io.Reader) (requests []request, err error) {

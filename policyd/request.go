@@ -6,8 +6,8 @@ import (
 	"strconv"
 	"strings"
 
-	"github.com/postern/postern/internal/address"
-	"github.com/postern/postern/internal/door"
+	"github.com/postern/postern/internal/mail/address"
+	"github.com/postern/postern/internal/policy/door"
 )
 
 const (

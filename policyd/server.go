@@ -23,7 +23,7 @@ import (
 	"time"
 
 	"github.com/postern/postern/acl"
-	"github.com/postern/postern/internal/listen"
+	"github.com/postern/postern/internal/net/listen"
 )
 
 const (

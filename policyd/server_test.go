@@ -17,8 +17,8 @@ import (
 	"time"
 
 	"github.com/postern/postern/acl"
-	"github.com/postern/postern/internal/listen"
-	"github.com/postern/postern/internal/policytest"
+	"github.com/postern/postern/internal/net/listen"
+	"github.com/postern/postern/internal/testkit/policytest"
 )
 
 const basePolicy = `

@@ -11,8 +11,8 @@ import (
 	"time"
 
 	"github.com/postern/postern/acl"
-	"github.com/postern/postern/internal/address"
-	"github.com/postern/postern/internal/door"
+	"github.com/postern/postern/internal/mail/address"
+	"github.com/postern/postern/internal/policy/door"
 )
 
 // transaction is one message. Its requests may come on several connections, even

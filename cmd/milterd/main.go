@@ -5,7 +5,7 @@ import (
 	"os"
 
 	"github.com/postern/postern/internal/cli"
-	"github.com/postern/postern/internal/daemon"
+	"github.com/postern/postern/internal/host/daemon"
 )
 
 func main() { os.Exit(cli.Daemon(daemon.Milterd)) }

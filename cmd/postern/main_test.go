@@ -9,11 +9,11 @@ import (
 
 	"github.com/rogpeppe/go-internal/testscript"
 
-	"github.com/postern/postern/internal/dnstest"
-	"github.com/postern/postern/internal/proctest"
-	"github.com/postern/postern/internal/setup"
+	"github.com/postern/postern/internal/host/setup"
 	"github.com/postern/postern/internal/state"
-	"github.com/postern/postern/internal/testca"
+	"github.com/postern/postern/internal/testkit/dnstest"
+	"github.com/postern/postern/internal/testkit/proctest"
+	"github.com/postern/postern/internal/testkit/testca"
 )
 
 func TestMain(m *testing.M) {

@@ -17,7 +17,7 @@ import (
 	"time"
 
 	"github.com/postern/postern/e2e/lab"
-	"github.com/postern/postern/internal/proctest"
+	"github.com/postern/postern/internal/testkit/proctest"
 )
 
 func TestMain(m *testing.M) {

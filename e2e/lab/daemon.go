@@ -8,8 +8,8 @@ import (
 	"syscall"
 	"testing"
 
-	"github.com/postern/postern/internal/logline"
-	"github.com/postern/postern/internal/proctest"
+	"github.com/postern/postern/internal/observe/logline"
+	"github.com/postern/postern/internal/testkit/proctest"
 )
 
 // Daemon is a running daemon of Postern's. Stop drains it, and Kill is kill -9.

@@ -3,7 +3,7 @@ package lab
 import (
 	"cmp"
 
-	"github.com/postern/postern/internal/proctest"
+	"github.com/postern/postern/internal/testkit/proctest"
 )
 
 // HAProxyConfig describes a balancer built from contrib/haproxy/haproxy.cfg.

@@ -31,8 +31,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/postern/postern/internal/dnstest"
-	"github.com/postern/postern/internal/proctest"
+	"github.com/postern/postern/internal/testkit/dnstest"
+	"github.com/postern/postern/internal/testkit/proctest"
 )
 
 const (

@@ -7,7 +7,7 @@ import (
 	"testing"
 
 	"github.com/postern/postern/e2e/lab"
-	"github.com/postern/postern/internal/proctest"
+	"github.com/postern/postern/internal/testkit/proctest"
 )
 
 func TestMain(m *testing.M) { lab.Main(m) }

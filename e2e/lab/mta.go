@@ -10,7 +10,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/postern/postern/internal/proctest"
+	"github.com/postern/postern/internal/testkit/proctest"
 )
 
 // MTA is a running Postfix, Exim or sendmail.

@@ -10,7 +10,7 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/postern/postern/internal/miltertest"
+	"github.com/postern/postern/internal/testkit/miltertest"
 )
 
 // mta stands where Postfix would, and prints what it is told.

@@ -3,7 +3,7 @@ package main
 import (
 	"errors"
 
-	"github.com/postern/postern/internal/miltertest"
+	"github.com/postern/postern/internal/testkit/miltertest"
 )
 
 type scene struct {

@@ -15,10 +15,10 @@ import (
 
 	"github.com/postern/postern/check"
 	"github.com/postern/postern/internal/checks/configured"
-	"github.com/postern/postern/internal/resolver"
+	"github.com/postern/postern/internal/conf/suggest"
+	"github.com/postern/postern/internal/conf/tomlfile"
+	"github.com/postern/postern/internal/net/resolver"
 	"github.com/postern/postern/internal/state"
-	"github.com/postern/postern/internal/suggest"
-	"github.com/postern/postern/internal/tomlfile"
 )
 
 // Deps is what checks use when they run. Build only keeps it.

@@ -12,7 +12,7 @@ import (
 
 	"github.com/postern/postern/check"
 	"github.com/postern/postern/internal/checks/configured"
-	"github.com/postern/postern/internal/tomlfile"
+	"github.com/postern/postern/internal/conf/tomlfile"
 )
 
 type clamdSettings struct {

@@ -8,10 +8,10 @@ import (
 	"strings"
 
 	"github.com/postern/postern/check"
-	"github.com/postern/postern/internal/address"
 	"github.com/postern/postern/internal/checks/configured"
-	"github.com/postern/postern/internal/safetext"
-	"github.com/postern/postern/internal/tomlfile"
+	"github.com/postern/postern/internal/conf/tomlfile"
+	"github.com/postern/postern/internal/mail/address"
+	"github.com/postern/postern/internal/mail/safetext"
 )
 
 type dccSettings struct {

@@ -14,10 +14,10 @@ import (
 	"github.com/miekg/dns"
 
 	"github.com/postern/postern/check"
-	"github.com/postern/postern/internal/address"
 	"github.com/postern/postern/internal/checks/configured"
-	"github.com/postern/postern/internal/resolver"
-	"github.com/postern/postern/internal/tomlfile"
+	"github.com/postern/postern/internal/conf/tomlfile"
+	"github.com/postern/postern/internal/mail/address"
+	"github.com/postern/postern/internal/net/resolver"
 )
 
 type dnsblSubject string

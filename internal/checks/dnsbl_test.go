@@ -7,7 +7,7 @@ import (
 	"time"
 
 	"github.com/postern/postern/check"
-	"github.com/postern/postern/internal/dnstest"
+	"github.com/postern/postern/internal/testkit/dnstest"
 )
 
 const (

@@ -14,7 +14,7 @@ import (
 
 	"github.com/postern/postern/check"
 	"github.com/postern/postern/internal/checks/configured"
-	"github.com/postern/postern/internal/tomlfile"
+	"github.com/postern/postern/internal/conf/tomlfile"
 )
 
 func load(text string, deps Deps, extra ...check.Type) (map[string]*configured.Check, error) {

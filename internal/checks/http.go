@@ -13,8 +13,8 @@ import (
 	"golang.org/x/net/http/httpguts"
 
 	"github.com/postern/postern/check"
-	"github.com/postern/postern/internal/message"
-	"github.com/postern/postern/internal/tomlfile"
+	"github.com/postern/postern/internal/conf/tomlfile"
+	"github.com/postern/postern/internal/mail/message"
 )
 
 type httpSettings struct {

@@ -10,7 +10,7 @@ import (
 	"testing"
 
 	"github.com/postern/postern/check"
-	"github.com/postern/postern/internal/proctest"
+	"github.com/postern/postern/internal/testkit/proctest"
 )
 
 func startService(t *testing.T, handler http.HandlerFunc) string {

@@ -16,8 +16,8 @@ import (
 
 	"github.com/postern/postern/check"
 	"github.com/postern/postern/internal/checks/configured"
-	"github.com/postern/postern/internal/safetext"
-	"github.com/postern/postern/internal/tomlfile"
+	"github.com/postern/postern/internal/conf/tomlfile"
+	"github.com/postern/postern/internal/mail/safetext"
 )
 
 type milterSettings struct {

@@ -4,7 +4,7 @@ import (
 	"errors"
 
 	"github.com/postern/postern/check"
-	"github.com/postern/postern/internal/tomlfile"
+	"github.com/postern/postern/internal/conf/tomlfile"
 )
 
 // buildPlugin returns nil, and reports why, if the plugin gives no usable check.

@@ -9,8 +9,8 @@ import (
 	"slices"
 
 	"github.com/postern/postern/check"
-	"github.com/postern/postern/internal/safetext"
-	"github.com/postern/postern/internal/tomlfile"
+	"github.com/postern/postern/internal/conf/tomlfile"
+	"github.com/postern/postern/internal/mail/safetext"
 )
 
 type rspamdSettings struct {

@@ -9,7 +9,7 @@ import (
 	"github.com/emersion/go-msgauth/dkim"
 
 	"github.com/postern/postern/check"
-	"github.com/postern/postern/internal/checks/scannertest"
+	"github.com/postern/postern/internal/testkit/scannertest"
 )
 
 func TestRspamd(t *testing.T) {

@@ -10,7 +10,7 @@ import (
 	"strings"
 
 	"github.com/postern/postern/check"
-	"github.com/postern/postern/internal/tomlfile"
+	"github.com/postern/postern/internal/conf/tomlfile"
 )
 
 // maxAnswer bounds what a server may say in one run.

@@ -4,7 +4,7 @@ import (
 	"net"
 	"testing"
 
-	"github.com/postern/postern/internal/tomlfile"
+	"github.com/postern/postern/internal/conf/tomlfile"
 )
 
 func FuzzServerAddress(f *testing.F) {

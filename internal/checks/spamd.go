@@ -13,8 +13,8 @@ import (
 	"time"
 
 	"github.com/postern/postern/check"
-	"github.com/postern/postern/internal/safetext"
-	"github.com/postern/postern/internal/tomlfile"
+	"github.com/postern/postern/internal/conf/tomlfile"
+	"github.com/postern/postern/internal/mail/safetext"
 )
 
 type spamdSettings struct {

@@ -11,7 +11,7 @@ import (
 	"time"
 
 	"github.com/postern/postern/internal/checks/configured"
-	"github.com/postern/postern/internal/tomlfile"
+	"github.com/postern/postern/internal/conf/tomlfile"
 )
 
 // webService is a URL that takes a POST and answers in JSON.

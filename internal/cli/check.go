@@ -5,12 +5,12 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/postern/postern/internal/config"
-	"github.com/postern/postern/internal/listen"
-	"github.com/postern/postern/internal/page"
-	"github.com/postern/postern/internal/selftest"
-	"github.com/postern/postern/internal/setup"
-	"github.com/postern/postern/internal/table"
+	"github.com/postern/postern/internal/conf/config"
+	"github.com/postern/postern/internal/host/setup"
+	"github.com/postern/postern/internal/inspect/page"
+	"github.com/postern/postern/internal/inspect/selftest"
+	"github.com/postern/postern/internal/lists/table"
+	"github.com/postern/postern/internal/net/listen"
 )
 
 type checkCommand struct{}

@@ -15,7 +15,7 @@ import (
 	"github.com/alecthomas/kong"
 
 	"github.com/postern/postern/check"
-	"github.com/postern/postern/internal/safetext"
+	"github.com/postern/postern/internal/mail/safetext"
 )
 
 // version is set by the linker in a release build.

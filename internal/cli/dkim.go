@@ -8,10 +8,10 @@ import (
 	"os"
 	"path/filepath"
 
-	"github.com/postern/postern/internal/address"
-	"github.com/postern/postern/internal/listen"
+	"github.com/postern/postern/internal/inspect/page"
+	"github.com/postern/postern/internal/mail/address"
 	"github.com/postern/postern/internal/mailauth/dkim"
-	"github.com/postern/postern/internal/page"
+	"github.com/postern/postern/internal/net/listen"
 )
 
 type dkimCommand struct {

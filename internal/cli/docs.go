@@ -8,7 +8,7 @@ import (
 
 	"github.com/alecthomas/kong"
 
-	"github.com/postern/postern/internal/daemon"
+	"github.com/postern/postern/internal/host/daemon"
 )
 
 // docsCommand gives help that is read from the grammar, and so cannot go stale.

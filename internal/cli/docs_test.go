@@ -9,7 +9,7 @@ import (
 
 	"github.com/alecthomas/kong"
 
-	"github.com/postern/postern/internal/proctest"
+	"github.com/postern/postern/internal/testkit/proctest"
 )
 
 // runDocs runs "postern docs", and returns its output and postern's grammar.

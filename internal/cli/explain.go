@@ -6,12 +6,12 @@ import (
 	"strings"
 	"time"
 
-	"github.com/postern/postern/internal/address"
-	"github.com/postern/postern/internal/door"
-	"github.com/postern/postern/internal/explain"
-	"github.com/postern/postern/internal/message"
-	"github.com/postern/postern/internal/resolver"
-	"github.com/postern/postern/internal/setup"
+	"github.com/postern/postern/internal/host/setup"
+	"github.com/postern/postern/internal/inspect/explain"
+	"github.com/postern/postern/internal/mail/address"
+	"github.com/postern/postern/internal/mail/message"
+	"github.com/postern/postern/internal/net/resolver"
+	"github.com/postern/postern/internal/policy/door"
 )
 
 type explainCommand struct {

@@ -5,8 +5,8 @@ import (
 	"fmt"
 	"io"
 
-	"github.com/postern/postern/internal/bootstrap"
-	"github.com/postern/postern/internal/page"
+	"github.com/postern/postern/internal/inspect/bootstrap"
+	"github.com/postern/postern/internal/inspect/page"
 )
 
 type initCommand struct {

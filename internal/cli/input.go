@@ -6,8 +6,8 @@ import (
 	"io"
 	"os"
 
-	"github.com/postern/postern/internal/history"
-	"github.com/postern/postern/internal/setup"
+	"github.com/postern/postern/internal/host/setup"
+	"github.com/postern/postern/internal/inspect/history"
 )
 
 // withPolicy runs work on the policy file, with state that it cannot change.

@@ -8,9 +8,9 @@ import (
 	"strings"
 	"time"
 
-	"github.com/postern/postern/internal/address"
-	"github.com/postern/postern/internal/probe"
-	"github.com/postern/postern/internal/setup"
+	"github.com/postern/postern/internal/host/setup"
+	"github.com/postern/postern/internal/inspect/probe"
+	"github.com/postern/postern/internal/mail/address"
 )
 
 type probeCommand struct {

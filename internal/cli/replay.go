@@ -5,10 +5,10 @@ import (
 	"os"
 	"time"
 
-	"github.com/postern/postern/internal/address"
-	"github.com/postern/postern/internal/explain"
-	"github.com/postern/postern/internal/replay"
-	"github.com/postern/postern/internal/setup"
+	"github.com/postern/postern/internal/host/setup"
+	"github.com/postern/postern/internal/inspect/explain"
+	"github.com/postern/postern/internal/inspect/replay"
+	"github.com/postern/postern/internal/mail/address"
 )
 
 type replayCommand struct {

@@ -1,8 +1,8 @@
 package cli
 
 import (
-	"github.com/postern/postern/internal/report"
-	"github.com/postern/postern/internal/setup"
+	"github.com/postern/postern/internal/host/setup"
+	"github.com/postern/postern/internal/outbound/report"
 )
 
 type reportCommand struct {

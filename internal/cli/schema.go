@@ -2,8 +2,8 @@ package cli
 
 import (
 	"github.com/postern/postern/internal/checks"
-	"github.com/postern/postern/internal/config"
-	"github.com/postern/postern/internal/tomlfile"
+	"github.com/postern/postern/internal/conf/config"
+	"github.com/postern/postern/internal/conf/tomlfile"
 )
 
 type schemaCommand struct{}

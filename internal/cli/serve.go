@@ -2,7 +2,7 @@ package cli
 
 import (
 	"github.com/postern/postern/check"
-	"github.com/postern/postern/internal/daemon"
+	"github.com/postern/postern/internal/host/daemon"
 )
 
 type serveCommand struct{}

@@ -5,11 +5,11 @@ import (
 	"slices"
 	"time"
 
-	"github.com/postern/postern/internal/config"
-	"github.com/postern/postern/internal/setup"
+	"github.com/postern/postern/internal/conf/config"
+	"github.com/postern/postern/internal/conf/suggest"
+	"github.com/postern/postern/internal/host/setup"
 	"github.com/postern/postern/internal/state"
 	"github.com/postern/postern/internal/state/admin"
-	"github.com/postern/postern/internal/suggest"
 )
 
 type stateCommand struct {

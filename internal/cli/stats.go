@@ -3,9 +3,9 @@ package cli
 import (
 	"fmt"
 
-	"github.com/postern/postern/internal/config"
-	"github.com/postern/postern/internal/history"
-	"github.com/postern/postern/internal/tomlfile"
+	"github.com/postern/postern/internal/conf/config"
+	"github.com/postern/postern/internal/conf/tomlfile"
+	"github.com/postern/postern/internal/inspect/history"
 )
 
 type statsCommand struct {

@@ -1,6 +1,6 @@
 package cli
 
-import "github.com/postern/postern/internal/history"
+import "github.com/postern/postern/internal/inspect/history"
 
 type whyCommand struct {
 	What string   `arg:"" help:"A queue id, an address, a domain, a login or an IP address."`

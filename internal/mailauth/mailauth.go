@@ -15,8 +15,8 @@ import (
 	"strings"
 	"sync"
 
-	"github.com/postern/postern/internal/resolver"
-	"github.com/postern/postern/internal/safetext"
+	"github.com/postern/postern/internal/mail/safetext"
+	"github.com/postern/postern/internal/net/resolver"
 )
 
 // Result is a method's verdict, spelt as in RFC 8601 §2.7.

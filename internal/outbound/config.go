@@ -7,8 +7,8 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/postern/postern/internal/address"
-	"github.com/postern/postern/internal/tomlfile"
+	"github.com/postern/postern/internal/conf/tomlfile"
+	"github.com/postern/postern/internal/mail/address"
 )
 
 // Config is the [outbound] section.

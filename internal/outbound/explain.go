@@ -7,8 +7,8 @@ import (
 	"strings"
 	"time"
 
-	"github.com/postern/postern/internal/address"
-	"github.com/postern/postern/internal/safetext"
+	"github.com/postern/postern/internal/mail/address"
+	"github.com/postern/postern/internal/mail/safetext"
 )
 
 // Explain writes a domain's mode, where that came from, and its MX hosts in the

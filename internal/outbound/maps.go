@@ -7,10 +7,10 @@ import (
 	"strings"
 	"time"
 
-	"github.com/postern/postern/internal/address"
+	"github.com/postern/postern/internal/mail/address"
+	"github.com/postern/postern/internal/net/resolver"
+	"github.com/postern/postern/internal/net/socketmap"
 	"github.com/postern/postern/internal/outbound/mtasts"
-	"github.com/postern/postern/internal/resolver"
-	"github.com/postern/postern/internal/socketmap"
 )
 
 // ForPostfix is the map "tls", for smtp_tls_policy_maps.

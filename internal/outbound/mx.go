@@ -9,8 +9,8 @@ import (
 
 	"github.com/miekg/dns"
 
-	"github.com/postern/postern/internal/address"
-	"github.com/postern/postern/internal/resolver"
+	"github.com/postern/postern/internal/mail/address"
+	"github.com/postern/postern/internal/net/resolver"
 )
 
 // The DNS's two ways of saying that mail to a domain can never be delivered.

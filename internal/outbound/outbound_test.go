@@ -10,11 +10,11 @@ import (
 	"testing"
 	"time"
 
-	"github.com/postern/postern/internal/dnstest"
-	"github.com/postern/postern/internal/proctest"
-	"github.com/postern/postern/internal/state/statetest"
-	"github.com/postern/postern/internal/testca"
-	"github.com/postern/postern/internal/tomlfile"
+	"github.com/postern/postern/internal/conf/tomlfile"
+	"github.com/postern/postern/internal/testkit/dnstest"
+	"github.com/postern/postern/internal/testkit/proctest"
+	"github.com/postern/postern/internal/testkit/statetest"
+	"github.com/postern/postern/internal/testkit/testca"
 )
 
 func compile(text string) (*Settings, error) {

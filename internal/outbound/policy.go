@@ -15,9 +15,9 @@ import (
 	"slices"
 	"time"
 
-	"github.com/postern/postern/internal/address"
+	"github.com/postern/postern/internal/mail/address"
+	"github.com/postern/postern/internal/net/resolver"
 	"github.com/postern/postern/internal/outbound/mtasts"
-	"github.com/postern/postern/internal/resolver"
 )
 
 // Mode is how well a connection to an MX must be protected.

@@ -5,7 +5,7 @@ import (
 	"strings"
 	"unicode"
 
-	"github.com/postern/postern/internal/address"
+	"github.com/postern/postern/internal/mail/address"
 	"github.com/postern/postern/internal/outbound/smtpclient"
 )
 

@@ -6,7 +6,7 @@ import (
 	"strings"
 
 	"github.com/postern/postern/check"
-	"github.com/postern/postern/internal/safetext"
+	"github.com/postern/postern/internal/mail/safetext"
 )
 
 // maxLine is the longest line of a message (RFC 5322 section 2.1.1).

@@ -11,12 +11,12 @@ import (
 	"context"
 	"slices"
 
-	"github.com/postern/postern/internal/address"
+	"github.com/postern/postern/internal/mail/address"
+	"github.com/postern/postern/internal/mail/message"
 	"github.com/postern/postern/internal/mailauth"
 	"github.com/postern/postern/internal/mailauth/authres"
 	"github.com/postern/postern/internal/mailauth/internal/signature"
-	"github.com/postern/postern/internal/message"
-	"github.com/postern/postern/internal/resolver"
+	"github.com/postern/postern/internal/net/resolver"
 )
 
 // Result is the state of a chain: None, Pass, Fail or TempError. §5.2.1 makes a

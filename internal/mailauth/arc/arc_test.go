@@ -5,11 +5,11 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/postern/postern/internal/dnstest"
+	"github.com/postern/postern/internal/mail/message"
 	"github.com/postern/postern/internal/mailauth"
 	"github.com/postern/postern/internal/mailauth/dkim"
-	"github.com/postern/postern/internal/mailauth/internal/authtest"
-	"github.com/postern/postern/internal/message"
+	"github.com/postern/postern/internal/testkit/authtest"
+	"github.com/postern/postern/internal/testkit/dnstest"
 )
 
 const letter = "From: ann@example.net\r\nTo: list@list.example\r\nSubject: Lunch\r\n\r\nShall we?\r\n"

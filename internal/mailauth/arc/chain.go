@@ -7,8 +7,8 @@ import (
 	"strconv"
 	"strings"
 
+	"github.com/postern/postern/internal/mail/message"
 	"github.com/postern/postern/internal/mailauth/internal/signature"
-	"github.com/postern/postern/internal/message"
 )
 
 const maxSets = 50 // §4.2.1

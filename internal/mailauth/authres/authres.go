@@ -10,9 +10,9 @@ package authres
 import (
 	"strings"
 
-	"github.com/postern/postern/internal/address"
+	"github.com/postern/postern/internal/mail/address"
+	"github.com/postern/postern/internal/mail/message"
 	"github.com/postern/postern/internal/mailauth"
-	"github.com/postern/postern/internal/message"
 )
 
 // FieldName is the name of the header field.

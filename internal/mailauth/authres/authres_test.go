@@ -5,8 +5,8 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/postern/postern/internal/mail/message"
 	"github.com/postern/postern/internal/mailauth"
-	"github.com/postern/postern/internal/message"
 )
 
 func TestField(t *testing.T) {

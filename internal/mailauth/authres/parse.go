@@ -3,9 +3,9 @@ package authres
 import (
 	"strings"
 
-	"github.com/postern/postern/internal/address"
+	"github.com/postern/postern/internal/mail/address"
+	"github.com/postern/postern/internal/mail/message"
 	"github.com/postern/postern/internal/mailauth"
-	"github.com/postern/postern/internal/message"
 )
 
 // Claims reports whether field is an Authentication-Results that a later filter

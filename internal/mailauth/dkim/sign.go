@@ -9,9 +9,9 @@ import (
 	"strings"
 	"time"
 
-	"github.com/postern/postern/internal/address"
+	"github.com/postern/postern/internal/mail/address"
+	"github.com/postern/postern/internal/mail/message"
 	"github.com/postern/postern/internal/mailauth/internal/signature"
-	"github.com/postern/postern/internal/message"
 )
 
 // signedFields are signed where present: those of RFC 6376 §5.4.1, those that

@@ -18,10 +18,10 @@ import (
 
 	msgauth "github.com/emersion/go-msgauth/dkim"
 
-	"github.com/postern/postern/internal/dnstest"
-	"github.com/postern/postern/internal/mailauth/internal/authtest"
-	"github.com/postern/postern/internal/message"
-	"github.com/postern/postern/internal/resolver"
+	"github.com/postern/postern/internal/mail/message"
+	"github.com/postern/postern/internal/net/resolver"
+	"github.com/postern/postern/internal/testkit/authtest"
+	"github.com/postern/postern/internal/testkit/dnstest"
 )
 
 func pkcs1PEM(k *Key) []byte {

@@ -14,12 +14,12 @@ import (
 	"testing"
 	"time"
 
-	"github.com/postern/postern/internal/dnstest"
+	"github.com/postern/postern/internal/mail/message"
 	"github.com/postern/postern/internal/mailauth"
-	"github.com/postern/postern/internal/mailauth/internal/authtest"
 	"github.com/postern/postern/internal/mailauth/internal/signature"
-	"github.com/postern/postern/internal/message"
-	"github.com/postern/postern/internal/resolver"
+	"github.com/postern/postern/internal/net/resolver"
+	"github.com/postern/postern/internal/testkit/authtest"
+	"github.com/postern/postern/internal/testkit/dnstest"
 )
 
 const letter = "From: Ann <ann@example.net>\r\nTo: bob@example.org,\r\n\t carl@example.org \r\nSubject:Lunch  today\r\n" +

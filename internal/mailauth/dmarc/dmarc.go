@@ -13,12 +13,12 @@ import (
 
 	"github.com/miekg/dns"
 
-	"github.com/postern/postern/internal/address"
+	"github.com/postern/postern/internal/mail/address"
 	"github.com/postern/postern/internal/mailauth"
 	"github.com/postern/postern/internal/mailauth/authres"
 	"github.com/postern/postern/internal/mailauth/dkim"
 	"github.com/postern/postern/internal/mailauth/spf"
-	"github.com/postern/postern/internal/resolver"
+	"github.com/postern/postern/internal/net/resolver"
 )
 
 // Input is what is known of a message.

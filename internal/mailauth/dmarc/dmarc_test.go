@@ -7,13 +7,13 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/postern/postern/internal/address"
-	"github.com/postern/postern/internal/dnstest"
+	"github.com/postern/postern/internal/mail/address"
 	"github.com/postern/postern/internal/mailauth"
 	"github.com/postern/postern/internal/mailauth/dkim"
-	"github.com/postern/postern/internal/mailauth/internal/authtest"
 	"github.com/postern/postern/internal/mailauth/spf"
-	"github.com/postern/postern/internal/resolver"
+	"github.com/postern/postern/internal/net/resolver"
+	"github.com/postern/postern/internal/testkit/authtest"
+	"github.com/postern/postern/internal/testkit/dnstest"
 )
 
 func record(domain, tags string) string {

@@ -5,7 +5,7 @@ import (
 	"strings"
 
 	"github.com/postern/postern/internal/mailauth"
-	"github.com/postern/postern/internal/resolver"
+	"github.com/postern/postern/internal/net/resolver"
 )
 
 // maxLabels is how much of a long name the walk goes on with, which holds it to

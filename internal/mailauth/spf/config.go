@@ -3,7 +3,7 @@ package spf
 import (
 	"cmp"
 
-	"github.com/postern/postern/internal/tomlfile"
+	"github.com/postern/postern/internal/conf/tomlfile"
 )
 
 // defaultGuess is the usual record to assume for a domain that has none.

@@ -7,11 +7,11 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/postern/postern/internal/address"
+	"github.com/postern/postern/internal/mail/address"
+	"github.com/postern/postern/internal/mail/safetext"
 	"github.com/postern/postern/internal/mailauth"
 	"github.com/postern/postern/internal/mailauth/internal/memo"
-	"github.com/postern/postern/internal/resolver"
-	"github.com/postern/postern/internal/safetext"
+	"github.com/postern/postern/internal/net/resolver"
 )
 
 // The limits of §4.6.4.

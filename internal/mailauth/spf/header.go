@@ -3,9 +3,9 @@ package spf
 import (
 	"strings"
 
+	"github.com/postern/postern/internal/mail/message"
+	"github.com/postern/postern/internal/mail/safetext"
 	"github.com/postern/postern/internal/mailauth/authres"
-	"github.com/postern/postern/internal/message"
-	"github.com/postern/postern/internal/safetext"
 )
 
 // Field returns the Received-SPF field that records the result (§9.1).

@@ -14,9 +14,9 @@ import (
 	"strings"
 	"time"
 
-	"github.com/postern/postern/internal/address"
+	"github.com/postern/postern/internal/mail/address"
 	"github.com/postern/postern/internal/mailauth"
-	"github.com/postern/postern/internal/resolver"
+	"github.com/postern/postern/internal/net/resolver"
 )
 
 // Query is what is to be checked.

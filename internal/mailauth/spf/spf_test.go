@@ -6,12 +6,12 @@ import (
 	"testing"
 	"time"
 
-	"github.com/postern/postern/internal/address"
-	"github.com/postern/postern/internal/dnstest"
+	"github.com/postern/postern/internal/conf/tomlfile"
+	"github.com/postern/postern/internal/mail/address"
 	"github.com/postern/postern/internal/mailauth"
 	"github.com/postern/postern/internal/mailauth/authres"
-	"github.com/postern/postern/internal/resolver"
-	"github.com/postern/postern/internal/tomlfile"
+	"github.com/postern/postern/internal/net/resolver"
+	"github.com/postern/postern/internal/testkit/dnstest"
 )
 
 var zone = []string{

@@ -9,9 +9,9 @@ import (
 
 	"go.yaml.in/yaml/v3"
 
-	"github.com/postern/postern/internal/address"
-	"github.com/postern/postern/internal/dnstest"
-	"github.com/postern/postern/internal/mailauth/internal/authtest"
+	"github.com/postern/postern/internal/mail/address"
+	"github.com/postern/postern/internal/testkit/authtest"
+	"github.com/postern/postern/internal/testkit/dnstest"
 )
 
 type suiteDocument struct {

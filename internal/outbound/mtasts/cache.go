@@ -11,7 +11,7 @@ import (
 	"golang.org/x/sync/errgroup"
 	"golang.org/x/sync/singleflight"
 
-	"github.com/postern/postern/internal/resolver"
+	"github.com/postern/postern/internal/net/resolver"
 )
 
 const (

@@ -11,9 +11,9 @@ import (
 	"testing"
 	"time"
 
-	"github.com/postern/postern/internal/dnstest"
-	"github.com/postern/postern/internal/state/statetest"
-	"github.com/postern/postern/internal/testca"
+	"github.com/postern/postern/internal/testkit/dnstest"
+	"github.com/postern/postern/internal/testkit/statetest"
+	"github.com/postern/postern/internal/testkit/testca"
 )
 
 const (

@@ -14,7 +14,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/postern/postern/internal/resolver"
+	"github.com/postern/postern/internal/net/resolver"
 )
 
 const (

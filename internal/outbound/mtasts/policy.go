@@ -17,7 +17,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/postern/postern/internal/address"
+	"github.com/postern/postern/internal/mail/address"
 )
 
 // Mode says what a domain asks of senders (§5).

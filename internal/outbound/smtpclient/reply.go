@@ -8,7 +8,7 @@ import (
 	"strconv"
 	"strings"
 
-	"github.com/postern/postern/internal/safetext"
+	"github.com/postern/postern/internal/mail/safetext"
 )
 
 const maxReplyLines = 200

@@ -12,7 +12,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/postern/postern/internal/testca"
+	"github.com/postern/postern/internal/testkit/testca"
 )
 
 // faults gives each kind of answer's error, or "" for a sound one.

@@ -7,7 +7,7 @@ import (
 	"time"
 
 	"github.com/postern/postern/internal/state"
-	"github.com/postern/postern/internal/state/statetest"
+	"github.com/postern/postern/internal/testkit/statetest"
 )
 
 var t0 = time.Date(2026, 3, 1, 12, 0, 0, 0, time.UTC)

@@ -9,11 +9,11 @@ import (
 	"text/tabwriter"
 	"time"
 
-	"github.com/postern/postern/internal/address"
-	"github.com/postern/postern/internal/safetext"
+	"github.com/postern/postern/internal/conf/tomlfile"
+	"github.com/postern/postern/internal/mail/address"
+	"github.com/postern/postern/internal/mail/safetext"
 	"github.com/postern/postern/internal/state"
 	"github.com/postern/postern/internal/state/record"
-	"github.com/postern/postern/internal/tomlfile"
 )
 
 // Top lists the n fullest counters of a rule, or of all rules if it is "".

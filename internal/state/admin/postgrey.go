@@ -10,10 +10,10 @@ import (
 	"strings"
 	"time"
 
-	"github.com/postern/postern/internal/greylist"
-	"github.com/postern/postern/internal/safetext"
+	"github.com/postern/postern/internal/conf/tomlfile"
+	"github.com/postern/postern/internal/mail/safetext"
 	"github.com/postern/postern/internal/state"
-	"github.com/postern/postern/internal/tomlfile"
+	"github.com/postern/postern/internal/state/greylist"
 )
 
 // ImportPostgrey puts postgrey's allow lists into the store: all of them or,

@@ -13,9 +13,9 @@ import (
 	"testing/synctest"
 	"time"
 
-	"github.com/postern/postern/internal/proctest"
 	"github.com/postern/postern/internal/state"
-	"github.com/postern/postern/internal/state/statetest"
+	"github.com/postern/postern/internal/testkit/proctest"
+	"github.com/postern/postern/internal/testkit/statetest"
 )
 
 var client = netip.MustParseAddr("192.0.2.10")

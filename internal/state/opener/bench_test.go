@@ -10,9 +10,9 @@ import (
 	"testing"
 	"time"
 
-	"github.com/postern/postern/internal/redistest"
 	"github.com/postern/postern/internal/state"
-	"github.com/postern/postern/internal/state/statetest"
+	"github.com/postern/postern/internal/testkit/redistest"
+	"github.com/postern/postern/internal/testkit/statetest"
 )
 
 type work func(b *testing.B, s state.Store, i int64) error

@@ -8,7 +8,7 @@ import (
 	"time"
 
 	"github.com/postern/postern/internal/state"
-	"github.com/postern/postern/internal/state/statetest"
+	"github.com/postern/postern/internal/testkit/statetest"
 )
 
 // The run is long enough for the log to be folded into the file, which either

@@ -11,10 +11,10 @@ import (
 	"testing"
 	"time"
 
-	"github.com/postern/postern/internal/redistest"
 	"github.com/postern/postern/internal/state"
 	"github.com/postern/postern/internal/state/record"
-	"github.com/postern/postern/internal/state/statetest"
+	"github.com/postern/postern/internal/testkit/redistest"
+	"github.com/postern/postern/internal/testkit/statetest"
 )
 
 const day = 24 * time.Hour

@@ -12,12 +12,12 @@ import (
 	"github.com/redis/go-redis/v9"
 	"pgregory.net/rapid"
 
-	"github.com/postern/postern/internal/address"
-	"github.com/postern/postern/internal/greylist"
-	"github.com/postern/postern/internal/redistest"
+	"github.com/postern/postern/internal/mail/address"
 	"github.com/postern/postern/internal/state"
+	"github.com/postern/postern/internal/state/greylist"
 	"github.com/postern/postern/internal/state/record"
-	"github.com/postern/postern/internal/state/statetest"
+	"github.com/postern/postern/internal/testkit/redistest"
+	"github.com/postern/postern/internal/testkit/statetest"
 )
 
 // The two fixtures hold what version 1 writes for writeSample. They stand for

@@ -7,12 +7,12 @@ import (
 	"path/filepath"
 	"strings"
 
-	"github.com/postern/postern/internal/redisconn"
+	"github.com/postern/postern/internal/conf/tomlfile"
 	"github.com/postern/postern/internal/state"
 	"github.com/postern/postern/internal/state/engine"
+	"github.com/postern/postern/internal/state/redisconn"
 	"github.com/postern/postern/internal/state/redisstore"
 	"github.com/postern/postern/internal/state/sqlitestore"
-	"github.com/postern/postern/internal/tomlfile"
 )
 
 const defaultURL = "sqlite:state.db"

@@ -10,11 +10,11 @@ import (
 	"sync"
 	"testing"
 
-	"github.com/postern/postern/internal/proctest"
+	"github.com/postern/postern/internal/conf/tomlfile"
 	"github.com/postern/postern/internal/state"
 	"github.com/postern/postern/internal/state/opener"
-	"github.com/postern/postern/internal/state/statetest"
-	"github.com/postern/postern/internal/tomlfile"
+	"github.com/postern/postern/internal/testkit/proctest"
+	"github.com/postern/postern/internal/testkit/statetest"
 )
 
 const racerVariable = "POSTERN_TEST_RACER_URL"

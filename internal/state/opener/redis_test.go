@@ -7,10 +7,10 @@ import (
 	"testing"
 	"time"
 
-	"github.com/postern/postern/internal/proctest"
-	"github.com/postern/postern/internal/redistest"
 	"github.com/postern/postern/internal/state"
-	"github.com/postern/postern/internal/state/statetest"
+	"github.com/postern/postern/internal/testkit/proctest"
+	"github.com/postern/postern/internal/testkit/redistest"
+	"github.com/postern/postern/internal/testkit/statetest"
 )
 
 var unlimited = state.Limit{Max: 1 << 40, Per: day}

@@ -12,11 +12,11 @@ import (
 	"testing"
 	"time"
 
+	"github.com/postern/postern/internal/conf/tomlfile"
 	"github.com/postern/postern/internal/state"
 	"github.com/postern/postern/internal/state/opener"
 	"github.com/postern/postern/internal/state/record"
-	"github.com/postern/postern/internal/state/statetest"
-	"github.com/postern/postern/internal/tomlfile"
+	"github.com/postern/postern/internal/testkit/statetest"
 )
 
 func pathOf(url string) string { return strings.TrimPrefix(url, "sqlite:") }

@@ -13,9 +13,9 @@ import (
 
 	"github.com/redis/go-redis/v9"
 
-	"github.com/postern/postern/internal/redisconn"
 	"github.com/postern/postern/internal/state"
 	"github.com/postern/postern/internal/state/record"
+	"github.com/postern/postern/internal/state/redisconn"
 )
 
 const (

@@ -10,9 +10,9 @@ import (
 	"strings"
 	"sync"
 
+	"github.com/postern/postern/internal/mail/message"
 	"github.com/postern/postern/internal/mailauth"
-	"github.com/postern/postern/internal/message"
-	"github.com/postern/postern/internal/resolver"
+	"github.com/postern/postern/internal/net/resolver"
 )
 
 // Canon is a canonical form (§3.4): what may change in transit unnoticed.

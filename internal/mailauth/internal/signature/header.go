@@ -4,7 +4,7 @@ import (
 	"crypto/sha256"
 	"strings"
 
-	"github.com/postern/postern/internal/message"
+	"github.com/postern/postern/internal/mail/message"
 )
 
 // Digest hashes the signed fields and then the signature's own, without the

@@ -11,7 +11,7 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/postern/postern/internal/address"
+	"github.com/postern/postern/internal/mail/address"
 	"github.com/postern/postern/internal/mailauth/internal/memo"
 )
 

@@ -14,10 +14,10 @@ import (
 	"strconv"
 	"strings"
 
-	"github.com/postern/postern/internal/address"
+	"github.com/postern/postern/internal/mail/address"
+	"github.com/postern/postern/internal/mail/message"
 	"github.com/postern/postern/internal/mailauth"
-	"github.com/postern/postern/internal/message"
-	"github.com/postern/postern/internal/resolver"
+	"github.com/postern/postern/internal/net/resolver"
 )
 
 // KeyType is a kind of key, spelt as in the k tag of its record.

@@ -1,0 +1,202 @@
+// Package config is the shape of the policy file: its keys, their defaults and
+// their one-line descriptions. Load finds unknown keys and unfit values. What
+// the values mean together is for the packages that use them, which report to
+// the same list of problems, so that one run shows every mistake.
+package config
+
+import (
+	"fmt"
+	"os"
+	"slices"
+	"strings"
+
+	"github.com/postern/postern/internal/conf/tomlfile"
+	"github.com/postern/postern/internal/mail/address"
+	"github.com/postern/postern/internal/net/listen"
+	"github.com/postern/postern/internal/outbound"
+	"github.com/postern/postern/internal/outbound/relayd"
+)
+
+// Config is a whole policy file.
+type Config struct {
+	tomlfile.Where
+	Hostname           string        `toml:"hostname" doc:"This mail server's name, and its authserv-id. Default: the machine's name."`
+	LocalDomains       tomlfile.List `toml:"local_domains" doc:"The domains that we take mail for. Any other recipient must pass the relay gate."`
+	RecipientDelimiter string        `toml:"recipient_delimiter" doc:"The characters that start a tag in a local part."`
+	Shadow             bool          `toml:"shadow" doc:"Rules only log what they would do, unless they say otherwise."`
+	SoftReject         bool          `toml:"soft_reject" doc:"Rules answer 4xx in place of 5xx, unless they say otherwise."`
+
+	Relay          Relay           `toml:"relay" doc:"Who may send mail to other domains."`
+	Message        Message         `toml:"message" doc:"What happens to a message as a whole."`
+	Proxy          Proxy           `toml:"proxy" doc:"Load balancers in front of the MTA."`
+	ExternalRelays []ExternalRelay `toml:"external_relay" doc:"A backup MX or gateway, whose mail is judged on its original client."`
+
+	Policyd *Policyd       `toml:"policyd" doc:"The door for Postfix policy delegation and for Exim."`
+	Milterd *Milterd       `toml:"milterd" doc:"The milter. Having this section says that it is wired into the MTA."`
+	Relayd  *relayd.Config `toml:"relayd" doc:"The SMTP proxy for outbound mail."`
+
+	Outbound outbound.Config `toml:"outbound" doc:"How well outbound mail must be protected."`
+
+	Services
+	Authentication
+
+	Rules        []Rule            `toml:"rule" doc:"Rules for every recipient, walked first."`
+	Rulesets     map[string][]Rule `toml:"ruleset" doc:"Named lists of rules, for blocks to use."`
+	Sources      []Source          `toml:"source" doc:"Rules for some senders."`
+	Destinations []Block           `toml:"destination" doc:"Rules for some recipients."`
+	Tests        []Test            `toml:"test" doc:"A case that postern check runs."`
+}
+
+// Relay is the [relay] section.
+type Relay struct {
+	tomlfile.Where
+	Enabled              bool          `toml:"enabled" doc:"Whether anyone may relay."`
+	RequireAuth          bool          `toml:"require_auth" doc:"Peers outside networks must log in."`
+	Networks             tomlfile.List `toml:"networks" doc:"Peers that may relay without a login."`
+	AllowedSenderDomains tomlfile.List `toml:"allowed_sender_domains" doc:"Sender domains that may relay where require_auth is false."`
+	RequireSPF           bool          `toml:"require_spf" doc:"An allowed sender must also pass SPF."`
+}
+
+// Mixed says what to do when the recipients of a message may get different verdicts.
+type Mixed string
+
+// The values of message.mixed.
+const (
+	Split  Mixed = "split"
+	Divert Mixed = "divert"
+	Notify Mixed = "notify"
+)
+
+// Message is the [message] section.
+type Message struct {
+	tomlfile.Where
+	Mixed                 Mixed         `toml:"mixed" enum:"split,divert,notify" doc:"How one message carries different verdicts."`
+	JunkTo                string        `toml:"junk_to" doc:"Where a local recipient's junk goes, as in {local}+Junk@{domain}."`
+	MaxSize               tomlfile.Size `toml:"max_size" doc:"The largest message that is judged; a larger one gets 552."`
+	AuthenticationResults bool          `toml:"authentication_results" doc:"Add an Authentication-Results header to each message."`
+}
+
+// Proxy is the [proxy] section.
+type Proxy struct {
+	tomlfile.Where
+	Networks  tomlfile.List `toml:"networks" doc:"The balancers' own addresses."`
+	OnMissing OnMissing     `toml:"on_missing" enum:"defer,continue" doc:"What to do when the MTA reports a balancer as the client."`
+}
+
+// OnMissing is a value of proxy.on_missing.
+type OnMissing string
+
+// ContinueUnknown treats a balancer's own address as an unknown client.
+const ContinueUnknown OnMissing = "continue"
+
+// ExternalRelay is one [[external_relay]].
+type ExternalRelay struct {
+	tomlfile.Where
+	Name     string        `toml:"name" doc:"Its name in the log and in peer.relay."`
+	Networks tomlfile.List `toml:"networks" doc:"Its addresses."`
+	Names    tomlfile.List `toml:"names" doc:"Its forward-confirmed host names."`
+	Logins   tomlfile.List `toml:"logins" doc:"The logins that it uses."`
+	Hops     int           `toml:"hops" doc:"How many Received headers it adds. Default: walk while the hop is a relay."`
+	Cap      Cap           `toml:"cap" enum:"junk,none" doc:"The worst that can happen to its mail."`
+}
+
+// Cap is a value of external_relay.cap.
+type Cap string
+
+// Uncapped is for relays that can pass a refusal on to their client.
+const Uncapped Cap = "none"
+
+// Policyd is the [policyd] section.
+type Policyd struct {
+	listen.Config
+	Socketmap tomlfile.List `toml:"socketmap" doc:"Where to serve the maps transport, sender_transport and tls."`
+}
+
+// Milterd is the [milterd] section.
+type Milterd struct {
+	listen.Config
+	LocalListen tomlfile.List `toml:"local_listen" doc:"Where to listen for Postfix's non_smtpd_milters."`
+}
+
+// Load reads a policy file. The result is whole only if there are no problems.
+func Load(path string, problems *tomlfile.Problems) *Config {
+	c := defaults()
+	tomlfile.Load(path, c, problems)
+	c.complete(problems)
+	return c
+}
+
+// Parse is Load for the contents of the file called name.
+func Parse(name string, data []byte, problems *tomlfile.Problems) *Config {
+	c := defaults()
+	tomlfile.Parse(name, data, c, problems)
+	c.complete(problems)
+	return c
+}
+
+func defaults() *Config {
+	return &Config{
+		RecipientDelimiter: "+",
+		Relay:              Relay{RequireAuth: true},
+		Message:            Message{Mixed: Split, MaxSize: 256 << 20},
+		Outbound:           outbound.DefaultConfig(),
+	}
+}
+
+// complete fills in the defaults that cannot be known before the file is read.
+func (c *Config) complete(problems *tomlfile.Problems) {
+	if !c.Has("hostname") {
+		c.Hostname = "localhost"
+		if name, err := os.Hostname(); err == nil && address.ValidDomain(name) {
+			c.Hostname = name
+		}
+	}
+	if !address.ValidDomain(c.Hostname) {
+		problems.Addf(c.At("hostname"), "hostname %q is not a host name", c.Hostname)
+	}
+	c.Hostname = address.Domain(c.Hostname)
+	if strings.ContainsAny(c.RecipientDelimiter, "@ ") {
+		problems.Addf(c.At("recipient_delimiter"), "recipient_delimiter cannot hold @ or a space")
+	}
+	if c.Message.MaxSize <= 0 {
+		problems.Addf(c.Message.At("max_size"), "message.max_size must be more than 0")
+	}
+	if c.Policyd != nil {
+		listenByDefault(&c.Policyd.Config, "inet:127.0.0.1:10040")
+	}
+	if c.Milterd != nil {
+		listenByDefault(&c.Milterd.Config, "inet:127.0.0.1:10041")
+	}
+	if c.Relayd != nil {
+		listenByDefault(&c.Relayd.Config, "inet:127.0.0.1:10025")
+	}
+	for rule := range c.AllRules {
+		if rule.Name == "" {
+			rule.Name = fmt.Sprintf("line %d", rule.Pos().Line)
+		}
+	}
+}
+
+func listenByDefault(section *listen.Config, address string) {
+	if !section.Has("listen") {
+		section.Listen = tomlfile.List{{Text: address, Pos: section.Pos()}}
+	}
+}
+
+// ListenerLists returns the lists that say who may connect to a daemon.
+func (c *Config) ListenerLists() tomlfile.List {
+	var lists tomlfile.List
+	if c.Policyd != nil {
+		lists = slices.Concat(lists, c.Policyd.Allow, c.Policyd.ProxyFrom)
+	}
+	if c.Milterd != nil {
+		lists = slices.Concat(lists, c.Milterd.Allow, c.Milterd.ProxyFrom)
+	}
+	if c.Relayd != nil {
+		lists = slices.Concat(lists, c.Relayd.Allow, c.Relayd.ProxyFrom)
+	}
+	if c.Metrics != nil {
+		lists = slices.Concat(lists, c.Metrics.Allow)
+	}
+	return lists
+}

@@ -1,0 +1,195 @@
+// Package bootstrap writes a site's first policy, and the lines that wire its
+// MTA to Postern.
+//
+// The rules start in shadow mode, but the relay gate has no such mode: from the
+// moment that the lines are pasted, it says which domains are local and who may
+// relay. So those two are carried over exactly or not at all. What stands in the
+// way is an obstacle, and while there is one, nothing is written and no lines are
+// given. Any other difference is a note.
+package bootstrap
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"net/netip"
+	"os"
+	"slices"
+	"strings"
+
+	"github.com/postern/postern/internal/mail/address"
+)
+
+// MTA is a mail server that Postern can be wired to.
+type MTA string
+
+// The MTAs. Only Postfix can be asked for its settings.
+const (
+	Postfix  MTA = "postfix"
+	Exim     MTA = "exim"
+	Sendmail MTA = "sendmail"
+)
+
+// Options are what the operator says.
+type Options struct {
+	MTA        MTA
+	PostfixDir string // "" is Postfix's default
+	Hostname   string
+	// Domains are added to Postfix's, and stand for those that cannot be read.
+	Domains []string
+	// Networks and Logins, if either is set, say who may relay in Postfix's place.
+	Networks []string
+	Logins   bool
+	StateDir string
+}
+
+func (o Options) saysWhoRelays() bool { return len(o.Networks) > 0 || o.Logins }
+
+// Plan is a policy that is yet to be written, with all that goes with it.
+type Plan struct {
+	// Wiring is the text to paste into the MTA's configuration.
+	Wiring string
+	// Notes name what was not carried over, or will work differently.
+	Notes []string
+
+	mta       MTA
+	hostname  string
+	delimiter string
+	domains   []group
+	networks  []netip.Prefix
+	logins    bool
+	stateDir  string
+	obstacles []obstacle
+}
+
+// group is the local domains that one setting gave.
+type group struct {
+	Source  string
+	Entries []string
+}
+
+// obstacle is a setting that the gate would get wrong.
+type obstacle struct {
+	text   string
+	remedy remedy
+}
+
+type remedy string
+
+const (
+	giveDomains remedy = "Name the domains that could not be read with --domain NAME, or put them in a file, one a line, " +
+		"and give --domain file:PATH. They are added to the others. If there are no more, name one of the others."
+	giveRelayers remedy = "Say who may relay with --network ADDRESS[/BITS], once for each, or with --logins for logins alone. " +
+		"That replaces mynetworks. Postern lets no one else relay: a host that is known by its name or certificate needs an address or a login."
+	changePostfix remedy = "Make the change to Postfix that is named above, and run postern init again."
+)
+
+// Prepare works out the policy and the wiring. It changes nothing.
+func Prepare(ctx context.Context, o Options) (*Plan, error) {
+	p := &Plan{mta: o.MTA, hostname: o.Hostname, delimiter: "+", logins: o.Logins, stateDir: o.StateDir}
+	given, err := p.readOptions(o)
+	if err != nil {
+		return nil, err
+	}
+	if o.MTA == Postfix {
+		err = p.readPostfix(ctx, o)
+	} else {
+		err = p.prepareOther(o)
+	}
+	if err != nil {
+		return nil, err
+	}
+	p.addDomains("--domain", given)
+	if err := p.checkNames(); err != nil {
+		return nil, err
+	}
+	if _, err := os.Stat(o.StateDir); err != nil {
+		p.note("The policy keeps its state in %s, which does not exist. Make it, for the user that runs Postern.", o.StateDir)
+	}
+	return p, p.obstructed(o)
+}
+
+// checkNames looks at what goes into the policy as it was given.
+func (p *Plan) checkNames() error {
+	if !address.ValidDomain(p.hostname) {
+		return fmt.Errorf("%q is not a host name; give this server's with --hostname", p.hostname)
+	}
+	if strings.ContainsFunc(p.delimiter, func(r rune) bool { return r == '@' || r < '!' || r > '~' }) {
+		return fmt.Errorf("recipient_delimiter in main.cf is %q; Postern takes only printable ASCII other than @", p.delimiter)
+	}
+	return nil
+}
+
+func (p *Plan) readOptions(o Options) (domains []string, err error) {
+	for _, text := range o.Networks {
+		network, err := parseNetwork(strings.TrimSpace(text))
+		if err != nil {
+			return nil, fmt.Errorf("--network: %w", err)
+		}
+		p.addNetworks(network)
+	}
+	for _, text := range o.Domains {
+		entry, err := parseDomainFlag(strings.TrimSpace(text))
+		if err != nil {
+			return nil, fmt.Errorf("--domain: %w", err)
+		}
+		domains = append(domains, entry)
+	}
+	return domains, nil
+}
+
+func (p *Plan) prepareOther(o Options) (err error) {
+	if len(o.Domains) == 0 {
+		return fmt.Errorf("only Postfix can be asked for its settings; name each domain that %s takes mail for with --domain", o.MTA)
+	}
+	machine, _ := os.Hostname() // without one, Prepare asks for --hostname
+	p.hostname = cmp.Or(p.hostname, machine)
+	// The sendmail command hands its mail to the daemon by SMTP.
+	if o.MTA == Sendmail || !o.saysWhoRelays() {
+		p.addNetworks(loopback()...)
+	}
+	if !o.saysWhoRelays() {
+		p.note("Only this machine and logins may relay. Name other hosts with --network, or in relay.networks.")
+	}
+	if o.MTA == Exim {
+		p.note("postern check will warn that only Exim can carry out the DMARC rules. It does.")
+		p.Wiring, err = eximWiring()
+	} else {
+		p.Wiring, err = contribFile("sendmail/postern.m4")
+	}
+	return err
+}
+
+func (p *Plan) note(format string, args ...any) {
+	if text := fmt.Sprintf(format, args...); !slices.Contains(p.Notes, text) {
+		p.Notes = append(p.Notes, text)
+	}
+}
+
+func (p *Plan) obstruct(r remedy, format string, args ...any) {
+	if o := (obstacle{fmt.Sprintf(format, args...), r}); !slices.Contains(p.obstacles, o) {
+		p.obstacles = append(p.obstacles, o)
+	}
+}
+
+// obstructed names the obstacles that the operator's flags have not removed.
+func (p *Plan) obstructed(o Options) error {
+	removed := map[remedy]bool{giveDomains: len(o.Domains) > 0, giveRelayers: o.saysWhoRelays()}
+	var lines, remedies []string
+	for _, obstacle := range p.obstacles {
+		if removed[obstacle.remedy] {
+			p.note("%s. Your flags stand in its place.", obstacle.text)
+			continue
+		}
+		lines = append(lines, "  "+obstacle.text+".")
+		if !slices.Contains(remedies, string(obstacle.remedy)) {
+			remedies = append(remedies, string(obstacle.remedy))
+		}
+	}
+	if len(lines) == 0 {
+		return nil
+	}
+	return errors.New("Nothing was written. The relay gate has no shadow mode, and it would not do as Postfix does now:\n\n" +
+		strings.Join(lines, "\n") + "\n\n" + strings.Join(remedies, "\n"))
+}

@@ -1,0 +1,136 @@
+package explain
+
+import (
+	"context"
+	"maps"
+	"net/netip"
+	"time"
+
+	"github.com/postern/postern/check"
+	"github.com/postern/postern/internal/checks"
+	"github.com/postern/postern/internal/checks/configured"
+	"github.com/postern/postern/internal/conf/tomlfile"
+	"github.com/postern/postern/internal/host/setup"
+	"github.com/postern/postern/internal/net/resolver"
+	"github.com/postern/postern/internal/observe/logline"
+	"github.com/postern/postern/internal/policy/door"
+	"github.com/postern/postern/internal/state"
+	"github.com/postern/postern/internal/state/connections"
+	"github.com/postern/postern/internal/state/greylist"
+)
+
+func (w World) orReal(s *setup.Setup) World {
+	if w.Now == nil {
+		w.Now = s.Services.Now
+	}
+	if w.Resolver == nil {
+		w.Resolver = s.Services.Resolver
+	}
+	if w.Store == nil {
+		w.Store = s.Store
+	}
+	if w.Redis == nil {
+		w.Redis = s.Services.Redis
+	}
+	return w
+}
+
+// services change nothing, even where the Setup's own store could be written to.
+func (p *Player) services() door.Services {
+	store := peekingStore{p.world.Store, p}
+	return door.Services{
+		Now:         p.world.Now,
+		Resolver:    recordedDNS{p},
+		Counters:    store,
+		Greylist:    greylist.New(store),
+		Connections: oneMoreConnection{connections.New(store)},
+		Redis:       readOnlyRedis{p.world.Redis},
+		Checks:      p.checks(),
+		Notify:      func(context.Context, door.Notice) error { return nil },
+		Assume:      p.world.Assume,
+		Trace:       func(step door.Step) { p.current.Load().trace(step) },
+		Log: func(d *logline.Decision) {
+			current := p.current.Load()
+			current.logged = append(current.logged, *d)
+		},
+	}
+}
+
+func (p *Player) checks() map[string]*configured.Check {
+	all := maps.Clone(p.setup.Services.Checks)
+	lists := map[string]tomlfile.Table{}
+	for name, c := range all {
+		if result, given := p.world.Checks[name]; given || keepsState(c) {
+			all[name] = configured.New(answered{c.Needs(), result}, c.Options)
+		} else if c.Role == configured.DNSList {
+			lists[name] = p.setup.Config.Checks[name]
+		}
+	}
+	// A DNS list keeps the resolver that it was built with. Its section has loaded before.
+	deps := checks.Deps{Resolver: recordedDNS{p}, Now: p.world.Now}
+	maps.Copy(all, checks.Build(lists, deps, nil, new(tomlfile.Problems)))
+	return all
+}
+
+// keepsState reports whether asking c could change what real mail is told.
+func keepsState(c *configured.Check) bool { return c.Type == "policy" }
+
+// answered is a check whose result is known beforehand.
+type answered struct {
+	needs  check.Need
+	result check.Result
+}
+
+func (a answered) Needs() check.Need { return a.needs }
+
+func (a answered) Run(context.Context, *check.Mail) (check.Result, error) { return a.result, nil }
+
+type recordedDNS struct{ *Player }
+
+func (r recordedDNS) Lookup(ctx context.Context, name string, qtype uint16) (resolver.Answer, error) {
+	return r.current.Load().dns.Lookup(ctx, name, qtype)
+}
+
+// peekingStore keeps what a case counts in memory, on top of the real counts.
+type peekingStore struct {
+	state.Store
+	player *Player
+}
+
+func (s peekingStore) Peek(ctx context.Context, now time.Time, c state.Counter, limit state.Limit, amount int64) (state.Usage, error) {
+	own := s.player.current.Load().taken[c]
+	usage, err := s.Store.Peek(ctx, now, c, limit, own+amount)
+	if !usage.Allowed {
+		usage.Used += own
+	}
+	return usage, err
+}
+
+func (s peekingStore) Take(ctx context.Context, now time.Time, c state.Counter, limit state.Limit, amount int64) (state.Usage, error) {
+	usage, err := s.Peek(ctx, now, c, limit, amount)
+	if usage.Allowed {
+		s.player.current.Load().taken[c] += amount
+	}
+	return usage, err
+}
+
+func (s peekingStore) GiveBack(_ context.Context, _ time.Time, c state.Counter, amount int64, _ time.Time) error {
+	s.player.current.Load().taken[c] -= amount
+	return nil
+}
+
+func (s peekingStore) Greylist(ctx context.Context, now time.Time, t state.Triplet, periods state.Periods) (state.Standing, error) {
+	return s.PeekGreylist(ctx, now, t, periods)
+}
+
+// oneMoreConnection counts the case's own connection beside those that are open.
+type oneMoreConnection struct{ door.Connections }
+
+func (c oneMoreConnection) Count(ctx context.Context, now time.Time, client netip.Addr) (int, error) {
+	open, err := c.Connections.Count(ctx, now, client)
+	return open + 1, err
+}
+
+type readOnlyRedis struct{ door.Redis }
+
+func (readOnlyRedis) SAdd(context.Context, string, string) error { return nil }

@@ -1,0 +1,158 @@
+package explain
+
+import (
+	"fmt"
+	"io"
+	"path/filepath"
+	"slices"
+	"strings"
+
+	"github.com/postern/postern/internal/inspect/page"
+	"github.com/postern/postern/internal/policy/door"
+)
+
+// WriteText tells the story, and ends on the verdicts, next to the prompt.
+func (r *Result) WriteText(w io.Writer) error {
+	p := page.New()
+	r.writeEnvelope(p)
+	for _, rcpt := range r.Recipients {
+		r.writeWalks(p, rcpt)
+	}
+	p.List("DNS records read", r.DNS)
+	for _, t := range r.Transactions {
+		d := t.document()
+		p.List("The message to "+strings.Join(d.Accepted, ", "), d.edits())
+	}
+	p.List("Notes", r.Notes)
+	p.Section("Verdicts")
+	for _, rcpt := range r.Recipients {
+		p.Row("", rcpt.Recipient.String(), strings.ToUpper(string(rcpt.Action)), rcpt.Summary())
+		for _, remark := range rcpt.remarks() {
+			p.Row("", "", "", remark)
+		}
+	}
+	return p.Print(w)
+}
+
+func (r *Result) writeEnvelope(p *page.Page) {
+	p.Row("Door", doorNames[r.Case.Door])
+	peer := page.Peer(r.Case.Peer)
+	switch {
+	case r.Relay == "":
+		p.Row("Client", peer)
+	case r.Client.IsValid():
+		p.Row("Peer", peer+"; the external relay "+page.Quoted(r.Relay))
+		p.Row("Client", r.Client.String()+", from the relay's Received header")
+	default:
+		p.Row("Peer", peer+"; the external relay "+page.Quoted(r.Relay))
+		p.Row("Client", "unknown, as no Received header names it")
+	}
+	p.Row("Sender", page.Sender(r.Case.Sender.String()))
+	if m := r.Case.Message; m != nil {
+		p.Row("Message", fmt.Sprintf("%d bytes, subject %s", m.Size(), page.Quoted(m.Header.Get("Subject"))))
+	}
+}
+
+// writeWalks shows the whole walk at RCPT, and what is new in the one after the message.
+func (r *Result) writeWalks(p *page.Page, rcpt *Recipient) {
+	var early, late []door.Step
+	for _, step := range rcpt.Steps {
+		if step.Stage == door.AtRcpt {
+			early = append(early, step)
+		} else if r.Case.Message != nil && !slices.ContainsFunc(early, func(seen door.Step) bool { return sameStep(seen, step) }) {
+			late = append(late, step)
+		}
+	}
+	p.Section("%s, at RCPT", rcpt.Recipient)
+	switch {
+	case rcpt.MayRelay && r.Case.Door != door.LocalMilter:
+		p.Row("", door.RuleGate, "", "may relay")
+	case len(early) == 0:
+		p.Row("", "there is no rule to walk")
+	}
+	writeSteps(p, early)
+	if len(late) > 0 {
+		p.Section("%s, after the message", rcpt.Recipient)
+		writeSteps(p, late)
+	}
+}
+
+func sameStep(a, b door.Step) bool {
+	return a.Rule == b.Rule && a.Where == b.Where && a.Rerouted == b.Rerouted && a.Result == b.Result && slices.Equal(a.Facts, b.Facts)
+}
+
+func writeSteps(p *page.Page, steps []door.Step) {
+	for _, step := range steps {
+		_, where := filepath.Split(step.Where)
+		result := step.Result
+		if !step.Rerouted.IsNull() {
+			result = "for " + step.Rerouted.String() + ": " + result
+		}
+		p.Row("", step.Rule, where, result)
+		for _, fact := range step.Facts {
+			p.Row("", "", "", "  "+describeFact(fact))
+		}
+	}
+}
+
+func describeFact(fact door.Reading) string {
+	text := fact.Name + " = " + fact.Value
+	if fact.Value == "" {
+		text += `""`
+	}
+	if fact.Reason != "" {
+		text += " (" + fact.Reason + ")"
+	}
+	return text
+}
+
+func (t JSONTransaction) edits() []string {
+	var lines []string
+	if t.Hold != "" {
+		lines = append(lines, "is held: "+t.Hold)
+	}
+	if t.Sender != "" {
+		lines = append(lines, "gets the sender "+t.Sender)
+	}
+	for _, name := range t.Remove {
+		lines = append(lines, "loses "+name)
+	}
+	for _, field := range t.Add {
+		lines = append(lines, "gets "+field)
+	}
+	return lines
+}
+
+// Summary says what the client is told, and by which rule.
+func (r *Recipient) Summary() string {
+	switch {
+	case r.Action == Undecided:
+		return "passes RCPT; give --message to decide " + page.Quoted(r.Waiting()...)
+	case r.Told() == "250":
+		return "250, by rule " + page.Quoted(r.Rule)
+	case r.Stage == door.AtRcpt:
+		return r.Told() + ", at RCPT, by rule " + page.Quoted(r.Rule)
+	default:
+		return r.Told() + ", after the message, by rule " + page.Quoted(r.Rule)
+	}
+}
+
+func (r *Recipient) remarks() []string {
+	var lines []string
+	if r.Reason != "" {
+		lines = append(lines, r.Reason)
+	}
+	if r.Action == door.Notify {
+		lines = append(lines, "the sender gets a notice: "+r.Reply.String())
+	}
+	if len(r.To) > 0 {
+		lines = append(lines, "the copy goes to "+strings.Join(Strings(r.To), ", "))
+	}
+	if r.Split() {
+		lines = append(lines, fmt.Sprintf("split off with 452 at first, and sent again in transaction %d", r.Transaction))
+	}
+	for _, would := range r.Shadow {
+		lines = append(lines, would.String())
+	}
+	return lines
+}

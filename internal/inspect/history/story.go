@@ -1,0 +1,94 @@
+package history
+
+import (
+	"cmp"
+	"fmt"
+	"slices"
+	"strings"
+
+	"github.com/postern/postern/internal/inspect/page"
+	"github.com/postern/postern/internal/observe/logline"
+	"github.com/postern/postern/internal/policy/door"
+)
+
+// PeerOf is the host that connected, which the log tells apart only where it is not the client.
+func PeerOf(d *logline.Decision) door.Peer {
+	peer := door.Peer{IP: d.Client, Name: d.ClientName, Helo: d.Helo, Login: d.Login, TLS: d.TLS, Port: d.Port, Proxy: d.Proxy}
+	if d.Peer.IsValid() || d.Relay != "" {
+		peer.IP, peer.Name, peer.Helo, peer.TLS = d.Peer, d.PeerName, d.PeerHelo, false
+	}
+	return peer
+}
+
+func (m *Mail) tell(p *page.Page) {
+	d := m.Latest()
+	p.Section("%s  %s", m.Lines[0].Time.Format(timeFormat), cmp.Or(d.QueueID, "no queue id"))
+	if d.Relay != "" {
+		p.Row("", "client", page.Peer(door.Peer{IP: d.Client, Name: d.ClientName, Helo: d.Helo, TLS: d.TLS}))
+		p.Row("", "through", page.Peer(PeerOf(d))+"; the external relay "+page.Quoted(d.Relay))
+	} else {
+		p.Row("", "client", page.Peer(PeerOf(d)))
+	}
+	p.Row("", "from", page.Sender(d.Sender))
+	if facts := describeMessage(d); facts != "" {
+		p.Row("", "message", facts)
+	}
+	for _, word := range m.LastWords() {
+		p.Row("", "to", word.Recipient+": "+describeVerdict(word))
+		for _, remark := range remarks(word) {
+			p.Row("", "", "  "+remark)
+		}
+	}
+}
+
+func describeMessage(d *logline.Decision) string {
+	var facts []string
+	if d.Size > 0 {
+		facts = append(facts, fmt.Sprintf("%d bytes", d.Size))
+	}
+	for _, fact := range [][2]string{{"SPF", d.SPF}, {"DKIM of", d.DKIM}, {"DMARC", d.DMARC}} {
+		if fact[1] != "" {
+			facts = append(facts, fact[0]+" "+fact[1])
+		}
+	}
+	return strings.Join(facts, ", ")
+}
+
+func describeVerdict(d *logline.Decision) string {
+	switch StandingOf(d) {
+	case SplitOff:
+		return "SPLIT off, to be sent again"
+	case PassedOn:
+		return "passed policyd; the rest is for the MTA and milterd"
+	case Unfinished:
+		return "passed RCPT, but no message came for it"
+	}
+	stage := "at RCPT"
+	if afterMessage(d) {
+		stage = "after the message"
+	}
+	return fmt.Sprintf("%s by rule %s, %s, in %s", strings.ToUpper(d.Action), page.Quoted(d.Rule), stage, d.Door)
+}
+
+func remarks(d *logline.Decision) []string {
+	var lines []string
+	add := func(prefix, text string) {
+		if text != "" {
+			lines = append(lines, prefix+text)
+		}
+	}
+	add("", d.Reply)
+	if d.Fault {
+		add("a fault: ", d.Reason)
+	} else {
+		add("", d.Reason)
+	}
+	add("the copy went to ", strings.Join(d.To, ", "))
+	if others := slices.DeleteFunc(slices.Clone(d.Matched), func(rule string) bool { return rule == d.Rule }); len(others) > 0 {
+		add("also applied: ", page.Quoted(others...))
+	}
+	for _, would := range d.Shadow {
+		add("", would.String())
+	}
+	return lines
+}

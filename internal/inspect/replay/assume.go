@@ -1,0 +1,111 @@
+package replay
+
+import (
+	"context"
+	"slices"
+	"time"
+
+	"github.com/postern/postern/internal/conf/config"
+	"github.com/postern/postern/internal/host/setup"
+	"github.com/postern/postern/internal/inspect/explain"
+	"github.com/postern/postern/internal/mail/address"
+	"github.com/postern/postern/internal/observe/logline"
+	"github.com/postern/postern/internal/policy/door"
+	"github.com/postern/postern/internal/state"
+	"github.com/postern/postern/internal/state/opener"
+)
+
+// past is what happened to one recipient at the time.
+type past struct {
+	*logline.Decision
+	// undecided are the rules that its replay has had to take on trust.
+	undecided []Undecided
+	// throttled says that the limit or greylisting that deferred it was reached again.
+	throttled bool
+}
+
+// stoppedBy reports whether the rule refused the recipient, or would have but for shadow.
+func (p *past) stoppedBy(rule string) bool {
+	return p.Rule == rule && p.Reply != "" || inShadow(p.Shadow, rule)
+}
+
+func (p *past) names(rule string) bool {
+	return p.Rule == rule || slices.Contains(p.Matched, rule) || inShadow(p.Shadow, rule)
+}
+
+func (p *past) trust(rule, lacks string) {
+	if u := (Undecided{rule, lacks}); !slices.Contains(p.undecided, u) {
+		p.undecided = append(p.undecided, u)
+	}
+}
+
+func inShadow(shadows []logline.Shadow, rule string) bool {
+	return slices.ContainsFunc(shadows, func(s logline.Shadow) bool { return s.Rule == rule })
+}
+
+// assumer plays cases, and takes the past's word for rules that the input cannot decide.
+type assumer struct {
+	player *explain.Player
+	// lacks says what the input would need to know a fact, or "" if it does.
+	lacks func(door.Reading) string
+	// throttles has what each limit and greylist rule lacks.
+	throttles map[rulePlace]string
+	pasts     map[address.Address]*past // of the case being played
+}
+
+type rulePlace struct{ name, where string }
+
+func newAssumer(s *setup.Setup, world explain.World, lacks func(door.Reading) string) *assumer {
+	a := &assumer{lacks: lacks, throttles: map[rulePlace]string{}}
+	needs := map[config.Action]string{config.RateLimit: "the counters at the time", config.Greylist: "the greylist at the time"}
+	for rule := range s.Config.AllRules {
+		if what, ok := needs[rule.Action]; ok {
+			a.throttles[rulePlace{rule.Name, rule.Pos().String()}] = what
+		}
+	}
+	world.Store, world.Assume = fullStore{opener.Empty()}, a.assume
+	a.player = explain.NewPlayer(s, world)
+	return a
+}
+
+// play sends c to the recipients of these decisions, and hands each result to compare.
+func (a *assumer) play(ctx context.Context, c explain.Case, decisions []*logline.Decision, compare func(*past, *explain.Recipient)) {
+	if len(decisions) == 0 {
+		return
+	}
+	a.pasts = make(map[address.Address]*past, len(decisions))
+	for _, d := range decisions {
+		recipient := address.ParseUnquoted(d.Recipient)
+		a.pasts[recipient], c.Recipients = &past{Decision: d}, append(c.Recipients, recipient)
+	}
+	for _, now := range a.player.Play(ctx, c).Recipients {
+		compare(a.pasts[now.Recipient], now)
+	}
+}
+
+func (a *assumer) assume(step door.Step, holds bool) bool {
+	then, lacks := a.pasts[step.Recipient], ""
+	for _, fact := range step.Facts {
+		if lacks = a.lacks(fact); lacks != "" {
+			break
+		}
+	}
+	switch counts, throttles := a.throttles[rulePlace{step.Rule, step.Where}]; {
+	case throttles && (holds || lacks != ""):
+		then.trust(step.Rule, counts)
+		then.throttled = then.throttled || then.Rule == step.Rule && then.Reply != ""
+		return then.stoppedBy(step.Rule)
+	case lacks != "":
+		then.trust(step.Rule, lacks)
+		return then.names(step.Rule)
+	default:
+		return holds
+	}
+}
+
+// fullStore defers all: a limit or greylisting gets this far only if it did so at the time.
+type fullStore struct{ state.Store }
+
+func (fullStore) Peek(_ context.Context, _ time.Time, _ state.Counter, limit state.Limit, _ int64) (state.Usage, error) {
+	return state.Usage{Used: limit.Max}, nil
+}

@@ -1,0 +1,85 @@
+package table
+
+import (
+	"maps"
+	"slices"
+
+	"github.com/postern/postern/internal/conf/tomlfile"
+	"github.com/postern/postern/internal/mail/address"
+)
+
+// Map is a table of two columns: an address entry, and the addresses or templates
+// that replace what it matches. As in Postfix's tables, the first column may also
+// be @domain, or a name without a dot, which stands for name@.
+type Map struct {
+	set
+	inline []Mapping
+}
+
+// Mapping is an entry of a Map that the configuration file itself holds.
+type Mapping struct {
+	Entry   string   // in its one spelling
+	Targets []string // as written
+	Pos     tomlfile.Pos
+}
+
+// Map loads an inline table, or a list of files and Redis hashes. Where two of
+// those share an entry, the first wins.
+func (l *Library) Map(value tomlfile.Value) *Map {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	m := &Map{set: set{kind: kindMap, delimiters: l.delimiters}}
+	pairs, _ := value.Pairs()
+	for _, key := range slices.Sorted(maps.Keys(pairs)) {
+		mapping := Mapping{Pos: value.Pos()}
+		for _, item := range pairs[key] {
+			targets, _ := splitTargets(item.Text)
+			mapping.Targets, mapping.Pos = append(mapping.Targets, targets...), item.Pos
+		}
+		var err error
+		if mapping.Entry, err = m.literals.addMapping(trim(key), mapping.Targets); err != nil {
+			l.problems.Addf(mapping.Pos, "%v", err)
+			continue
+		}
+		m.inline = append(m.inline, mapping)
+	}
+	list, _ := value.List()
+	var literals tomlfile.List
+	m.sources, literals = l.divide(list, kindMap, m)
+	for _, literal := range literals {
+		if err := diagnoseTable(kindMap, literal.Text); err != nil {
+			l.problems.Addf(literal.Pos, "%s is not a table: %v", quote(literal.Text), err)
+		} else {
+			l.problems.Addf(literal.Pos, `%s is not a table: write file:PATH, redis:KEY or { "old@example.org" = "new@example.org" }`, quote(literal.Text))
+		}
+	}
+	m.rebuild()
+	return m
+}
+
+// Lookup returns the second column of the most specific entry for a, ranked as
+// in Index.Lookup. The caller must not change the slice.
+func (m *Map) Lookup(a address.Address) ([]string, bool) { return m.lookup(a, 0) }
+
+// LookupNamed is Lookup among the entries that name a domain, for an address
+// that "*" and user@ are not meant to cover.
+func (m *Map) LookupNamed(a address.Address) ([]string, bool) { return m.lookup(a, formsAnyDomain) }
+
+func (m *Map) lookup(a address.Address, skip form) ([]string, bool) {
+	p := m.parts()
+	var targets []string
+	found := tryAddress(a, m.delimiters, func(c candidate) bool {
+		c.form &^= skip
+		for _, e := range p {
+			if n, ok := e.find(c); ok {
+				targets = e.targets[n]
+				return true
+			}
+		}
+		return false
+	})
+	return targets, found
+}
+
+// Literals returns the entries of an inline table, which no refresh can change.
+func (m *Map) Literals() []Mapping { return m.inline }

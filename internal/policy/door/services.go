@@ -1,0 +1,76 @@
+package door
+
+import (
+	"context"
+	"net/netip"
+	"time"
+
+	"github.com/postern/postern/internal/checks/configured"
+	"github.com/postern/postern/internal/mail/message"
+	"github.com/postern/postern/internal/mailauth/arc"
+	"github.com/postern/postern/internal/mailauth/dkim"
+	"github.com/postern/postern/internal/mailauth/dmarc"
+	"github.com/postern/postern/internal/mailauth/spf"
+	"github.com/postern/postern/internal/net/resolver"
+	"github.com/postern/postern/internal/observe/logline"
+	"github.com/postern/postern/internal/state"
+	"github.com/postern/postern/internal/state/greylist"
+)
+
+// Services is all that a policy reaches outside itself. The daemons hand it the
+// real things, and postern explain stand-ins that change nothing. A policy uses
+// only the services that its rules need.
+type Services struct {
+	Now         func() time.Time
+	Resolver    resolver.Resolver
+	Counters    state.Counters
+	Greylist    *greylist.Greylist
+	Connections Connections
+	Redis       Redis // nil without [redis]
+	Checks      map[string]*configured.Check
+
+	// Notify must have made the notice safe when it returns.
+	Notify func(context.Context, Notice) error
+	// Report, if set, is told of each message from outside that was not deferred.
+	Report func(context.Context, Authenticated)
+	// Log, if set, gets each verdict. It must not keep the pointer.
+	Log func(*logline.Decision)
+	// Trace, if set, gets each rule that is walked.
+	Trace func(Step)
+	// Timed, if set, is told how long each answer took.
+	Timed func(daemon, stage string, took time.Duration)
+	// Assume, if set, has the last word on whether a rule applies once its
+	// selectors have matched. postern replay uses it where its input lacks the
+	// facts, which the step has if Trace is set.
+	Assume func(step Step, holds bool) bool
+}
+
+// Connections counts each client's open SMTP sessions.
+type Connections interface {
+	Open(client netip.Addr) (closed func())
+	Count(ctx context.Context, now time.Time, client netip.Addr) (int, error)
+}
+
+// Redis serves lookup() and the action list_add.
+type Redis interface {
+	Lookup(ctx context.Context, key, field string) (string, error)
+	SAdd(ctx context.Context, key, member string) error
+}
+
+// Notice is what a verified sender must be told under mixed = "notify".
+type Notice struct {
+	Envelope Envelope
+	Refused  []Verdict
+	Header   message.Header
+}
+
+// Authenticated is what DMARC reports are made from.
+type Authenticated struct {
+	Envelope Envelope // SPF.Query has the original client
+	Header   message.Header
+	Verdicts []Verdict
+	SPF      spf.Result
+	DKIM     dkim.Signatures
+	DMARC    dmarc.Result
+	ARC      arc.Result
+}
