@@ -48,6 +48,8 @@ type Peer struct {
 type Session struct {
 	// Counted holds the limits that have already counted this connection.
 	Counted map[string]bool
+	// Splits is how many recipients have been told to come again with 452.
+	Splits int
 }
 
 // Envelope is what is known at MAIL. The door may fill in QueueID later.
@@ -59,7 +61,10 @@ type Envelope struct {
 	QueueID string
 	// NoNotice has the recipients whose RCPT said not to report a failure (RFC 3461 4.1).
 	NoNotice []address.Address
-	Session  *Session // nil stands for a connection of this message's own
+	// ENVID and ORCPT are the parameters of those names, still in xtext (RFC 3461 4.2, 4.4).
+	ENVID   string
+	ORCPT   map[address.Address]string
+	Session *Session // nil stands for a connection of this message's own
 }
 
 // Content is what the door has seen of the message.
@@ -74,6 +79,9 @@ type Content struct {
 	BeforeData bool
 	// HeaderCut says that the MTA sent only the first header fields.
 	HeaderCut bool
+	// HeaderTooLarge says that the header is past a limit of the door's, which
+	// has kept only its first fields. No rule can judge such a message.
+	HeaderTooLarge bool
 	// Signatures are the DKIM signatures that Exim has verified itself.
 	Signatures []Signature
 	// Checks are results from Exim's own scanners, by the name of the check
