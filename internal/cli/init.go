@@ -54,19 +54,8 @@ func (c *initCommand) Run(env *environment) error {
 	out.List("Take note:", plan.Notes)
 	out.List("Next:", []string{
 		"1. Read the policy, and start Postern on it: systemctl restart postern",
-		"2. " + pasteInto(c.MTA),
+		"2. " + plan.Paste,
 		"3. Try it as a stranger would: postern probe HOST:25",
 	})
 	return out.Print(env.stderr)
-}
-
-func pasteInto(mta bootstrap.MTA) string {
-	switch mta {
-	case bootstrap.Exim:
-		return "Paste the three parts that were printed into Exim's configuration, and restart Exim."
-	case bootstrap.Sendmail:
-		return "Paste the lines that were printed into sendmail.mc, ahead of other milters and MAILER. Rebuild sendmail.cf, and restart sendmail."
-	default:
-		return "Paste the lines that were printed into main.cf, and run: postfix reload"
-	}
 }

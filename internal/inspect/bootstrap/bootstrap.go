@@ -50,6 +50,8 @@ func (o Options) saysWhoRelays() bool { return len(o.Networks) > 0 || o.Logins }
 type Plan struct {
 	// Wiring is the text to paste into the MTA's configuration.
 	Wiring string
+	// Paste says where Wiring goes, and how the MTA is made to read it.
+	Paste string
 	// Notes name what was not carried over, or will work differently.
 	Notes []string
 
@@ -92,10 +94,13 @@ func Prepare(ctx context.Context, o Options) (*Plan, error) {
 	if err != nil {
 		return nil, err
 	}
-	if o.MTA == Postfix {
+	switch o.MTA {
+	case Exim:
+		err = p.readExim(ctx, o)
+	case Sendmail:
+		err = p.readSendmail(o)
+	default:
 		err = p.readPostfix(ctx, o)
-	} else {
-		err = p.prepareOther(o)
 	}
 	if err != nil {
 		return nil, err
@@ -139,27 +144,21 @@ func (p *Plan) readOptions(o Options) (domains []string, err error) {
 	return domains, nil
 }
 
-func (p *Plan) prepareOther(o Options) (err error) {
+// takeMachineName is for an MTA that has not told its own.
+func (p *Plan) takeMachineName() {
+	machine, _ := os.Hostname() // without one, Prepare asks for --hostname
+	p.hostname = cmp.Or(p.hostname, machine)
+}
+
+// needDomains is for an MTA whose domains cannot be read.
+func (o Options) needDomains() error {
 	if len(o.Domains) == 0 {
 		return fmt.Errorf("only Postfix can be asked for its settings; name each domain that %s takes mail for with --domain", o.MTA)
 	}
-	machine, _ := os.Hostname() // without one, Prepare asks for --hostname
-	p.hostname = cmp.Or(p.hostname, machine)
-	// The sendmail command hands its mail to the daemon by SMTP.
-	if o.MTA == Sendmail || !o.saysWhoRelays() {
-		p.addNetworks(loopback()...)
-	}
-	if !o.saysWhoRelays() {
-		p.note("Only this machine and logins may relay. Name other hosts with --network, or in relay.networks.")
-	}
-	if o.MTA == Exim {
-		p.note("postern check will warn that only Exim can carry out the DMARC rules. It does.")
-		p.Wiring, err = eximWiring()
-	} else {
-		p.Wiring, err = contribFile("sendmail/postern.m4")
-	}
-	return err
+	return nil
 }
+
+const onlyThisMachine = "Only this machine and logins may relay. Name other hosts with --network, or in relay.networks."
 
 func (p *Plan) note(format string, args ...any) {
 	if text := fmt.Sprintf(format, args...); !slices.Contains(p.Notes, text) {

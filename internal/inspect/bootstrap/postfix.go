@@ -39,6 +39,7 @@ func (p *Plan) carryOver(pf *postfix, o Options) error {
 		p.note("content_filter: give the service that takes its mail back -o smtpd_milters=, or Postern judges that mail twice.")
 	}
 	p.Wiring = w.write(p)
+	p.Paste = "Paste the lines that were printed into main.cf, and run: postfix reload"
 	return nil
 }
 

@@ -20,22 +20,6 @@ func contribFile(name string) (string, error) {
 	return string(text), err
 }
 
-func eximWiring() (string, error) {
-	var parts []string
-	for _, part := range [][2]string{
-		{"main.conf", "In the main section, in place of any lines that set the same options"},
-		{"postern.acl", `After "begin acl"`},
-		{"postern.router", `Right after "begin routers"`},
-	} {
-		text, err := contribFile("exim/" + part[0])
-		if err != nil {
-			return "", err
-		}
-		parts = append(parts, fmt.Sprintf("##### %s:\n\n%s", part[1], text))
-	}
-	return strings.Join(parts, "\n"), nil
-}
-
 // postfixWiring is contrib's parameters for main.cf, merged with the operator's own.
 type postfixWiring struct {
 	pf     *postfix
