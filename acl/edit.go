@@ -20,6 +20,7 @@ func (t *Transaction) edit(outcome *door.Outcome, e edits) error {
 	kept := t.markRemovals(outcome, e.removeHeaders)
 
 	signatures, err := t.sign(slices.Concat(outcome.Add, kept))
+	outcome.Fold = len(signatures) > 0 && t.content.FoldAt > 0
 	outcome.Add = slices.Concat(t.resultsHeader(), signatures, outcome.Add)
 	return err
 }
@@ -37,6 +38,11 @@ func (t *Transaction) newHeaders(e edits) message.Header {
 }
 
 func (t *Transaction) resultsHeader() message.Header {
+	// There may be more forged results than the MTA can remove. Readers believe
+	// the topmost, so that one says that nothing was verified.
+	if t.content.HeaderTooLarge && !t.role.local() {
+		return message.Header{authres.Field(t.policy.config.Hostname)}
+	}
 	if !t.policy.config.Message.AuthenticationResults || t.role.local() || t.content.Message == nil {
 		return nil
 	}
@@ -48,7 +54,7 @@ func (t *Transaction) resultsHeader() message.Header {
 	return message.Header{authres.Field(t.policy.config.Hostname, methods...)}
 }
 
-// removeHeaders marks the fields that rules remove, and those that claim to be
+// markRemovals marks the fields that rules remove, and those that claim to be
 // our own results (RFC 8601 5). It returns the rest.
 func (t *Transaction) markRemovals(outcome *door.Outcome, names []string) (kept message.Header) {
 	addName := func(name string) {
@@ -64,7 +70,7 @@ func (t *Transaction) markRemovals(outcome *door.Outcome, names []string) (kept 
 			kept = append(kept, field)
 		}
 	}
-	if t.content.HeaderCut {
+	if t.content.HeaderCut || t.content.HeaderTooLarge && !t.role.local() {
 		for _, name := range append([]string{authres.FieldName}, names...) {
 			addName(name)
 		}
@@ -112,7 +118,7 @@ func (s signers) nearest(domain string) []dkim.Signer {
 }
 
 func (t *Transaction) sign(header message.Header) (message.Header, error) {
-	if !t.trusted || len(t.policy.signers) == 0 || !t.hasBody() {
+	if !t.trusted || len(t.policy.signers) == 0 || !t.hasBody() || t.content.HeaderTooLarge {
 		return nil, nil
 	}
 	from, _ := header.From()
@@ -120,7 +126,16 @@ func (t *Transaction) sign(header message.Header) (message.Header, error) {
 	if len(keys) == 0 {
 		return nil, nil
 	}
-	fields, err := dkim.Sign(&message.Message{Header: header, Body: t.content.Message.Body}, keys, t.policy.services.Now())
+	signed := &message.Message{Header: header, Body: t.content.Message.Body}
+	if t.content.FoldAt > 0 {
+		folded, err := signed.Folded(t.content.FoldAt)
+		if err != nil {
+			return nil, err
+		}
+		defer folded.Close()
+		signed = folded
+	}
+	fields, err := dkim.Sign(signed, keys, t.policy.services.Now())
 	if errors.Is(err, dkim.ErrFrom) {
 		return nil, nil
 	}

@@ -2,6 +2,7 @@ package acl
 
 import (
 	"errors"
+	"slices"
 	"strings"
 
 	"github.com/postern/postern/internal/lists/table"
@@ -55,6 +56,25 @@ func (g gate) isLocal(a address.Address) bool {
 
 // passGate judges an outside recipient. The zero ruling lets it through.
 func (t *Transaction) passGate() ruling {
+	// The recipient may be in the part of local_domains that has not loaded.
+	if t.localsUnknown != nil && (!t.MayRelay() || t.policy.anyRule((*rule).tellsLocalFromOutside)) {
+		return faultRuling(door.RuleGate, ourFault(t.localsUnknown))
+	}
+	return t.judgeRelaying()
+}
+
+func (r *rule) tellsLocalFromOutside() bool {
+	return r.when != nil && slices.Contains(r.when.Reads, "recipient.external") ||
+		r.rewrite != nil && r.rewrite.table != nil // its bare names are for local addresses
+}
+
+// MayRelay reports whether the peer may send to any domain, whoever the sender is.
+func (t *Transaction) MayRelay() bool {
+	return t.trusted && t.unidentified == nil && t.policy.config.Relay.Enabled
+}
+
+func (t *Transaction) judgeRelaying() ruling {
+	sendersUnknown := t.policy.gate.senderDomains.Err()
 	relay := t.policy.config.Relay
 	switch {
 	case !relay.Enabled:
@@ -69,6 +89,9 @@ func (t *Transaction) passGate() ruling {
 	case t.isProxy:
 		return relayDenied("the peer is a proxy")
 	case !t.policy.gate.senderDomains.Contains(t.envelope.Sender.Domain):
+		if sendersUnknown != nil && t.envelope.Sender.Domain != "" {
+			return faultRuling(door.RuleGate, ourFault(sendersUnknown))
+		}
 		return relayDenied("the peer is not in relay.networks, nor the sender in relay.allowed_sender_domains")
 	case relay.RequireSPF:
 		return t.gateOnSPF()
@@ -84,5 +107,5 @@ func relayDenied(reason string) ruling {
 // DeniesRelay reports whether the gate refuses a peer's bounces to other domains.
 func (p *Policy) DeniesRelay(peer door.Peer) bool {
 	t := p.Begin(&door.Envelope{Peer: peer})
-	return t.unidentified == nil && t.passGate().action == door.Reject
+	return t.unidentified == nil && t.judgeRelaying().action == door.Reject
 }

@@ -3,7 +3,11 @@ package acl_test
 import (
 	"testing"
 
+	"github.com/postern/postern/acl"
+	"github.com/postern/postern/internal/mail/address"
 	"github.com/postern/postern/internal/policy/door"
+	"github.com/postern/postern/internal/testkit/policytest"
+	"github.com/postern/postern/internal/testkit/redistest"
 )
 
 const outside = "carl@other.example"
@@ -102,4 +106,59 @@ proxy.networks = "10.0.20.1"
 
 	unknown := story{balancer, "accept 530! [X-Client: //false/10.0.20.1]"}
 	tell(t, policy(t, rules+`proxy.on_missing = "continue"`), unknown, unknown)
+}
+
+func TestUnreadListDefersOnlyWhatItCouldChange(t *testing.T) {
+	redis := redistest.Start(t)
+	redis.Kill()
+	load := func(text string) *acl.Policy {
+		return policytest.Compile(t, `hostname = "mx.example.org"
+redis.url = "`+redis.URL()+`"
+external_relay = [{ name = "mx2", networks = "`+backup+`" }]
+`+text)
+	}
+	const domains = `local_domains = ["example.org", "redis:domains"]` + "\n"
+	const to = "bob " + outside
+	tell(t, load(domains+`relay = { enabled = true, require_auth = false, allowed_sender_domains = "example.net" }`),
+		story{mail{to: to, from: "a@stranger.example"}, "accept 451!"},
+		story{mail{to: to}, "accept 451!"}, // or it would pass the rules for incoming mail
+		story{mail{to: to, client: backup}, "accept 451!"},
+		story{mail{to: to, login: "ann"}, "accept accept"},
+	)
+	tell(t, load(domains), story{mail{to: to, login: "ann"}, "accept 451!"})
+	tell(t, load(domains+`relay.enabled = true
+destination = [{ match = "*", rule = [{ when = "recipient.external", action = "reject" }] }]`),
+		story{mail{to: to, login: "ann"}, "accept 451!"})
+	tell(t, load(`local_domains = "example.org"
+relay = { enabled = true, require_auth = false, allowed_sender_domains = ["example.net", "redis:senders"] }`),
+		story{mail{to: to}, "accept accept"},
+		story{mail{to: to, from: "a@stranger.example"}, "accept 451!"},
+	)
+}
+
+func TestMailboxOfABareName(t *testing.T) {
+	const two = `local_domains = ["two.example", "mx.example.org", "example.org"]` + "\n"
+	for _, c := range []struct{ policy, login, name, want string }{
+		{`local_domains = "example.org"`, "", "root", "root@example.org"},
+		{`local_domains = "two.example"`, "", "root", "root@two.example"},
+		{`local_domains = []`, "", "root", "root"},
+		{two, "", "root", "root@example.org"},
+		{two, "", "postmaster", "postmaster"},
+		{two, "", "other.example!x", "other.example!x"},
+		{two, "", `"host::x"`, "host::x"},
+		{two, "", "<>", ""},
+		{two + `rule = [{ recipient = "bob@", action = "reject" }]`, "", "bob", "bob@example.org"},
+		{two + `rule = [{ recipient = "bob@two.example", action = "reject" }]`, "", "root", "root@example.org"},
+		{two + `rule = [{ recipient = "bob@two.example", action = "reject" }]`, "", "bob", "bob"},
+		{two + `rule = [{ recipient = "bob@two.example", action = "reject" }]`, "ann", "bob", "bob@example.org"},
+		{two + `rule = [{ when = 'recipient.domain == "two.example"', action = "reject" }]`, "", "bob", "bob"},
+		{two + `destination = [{ match = "two.example", rule = [{ action = "hold" }] }]`, "", "bob", "bob"},
+		{`local_domains = ["example.org", ".example.org"]`, "", "bob", "bob@example.org"},
+		{`local_domains = ["example.org", ".example.org"]
+destination = [{ match = "a.example.org", rule = [{ action = "hold" }] }]`, "", "bob", "bob"},
+	} {
+		p := policytest.Compile(t, "hostname = \"mx.example.org\"\n"+c.policy)
+		got := p.Begin(mail{login: c.login}.envelope()).Mailbox(address.Parse(c.name))
+		equal(t, c.name+" under "+c.policy, got.String(), c.want)
+	}
 }

@@ -69,6 +69,8 @@ type standing struct {
 	isProxy bool           // the MTA reported a balancer, not the client behind it
 	relay   *externalRelay // nil for any other peer
 	trusted bool
+	// localsUnknown is why a domain that local_domains lacks may yet be ours.
+	localsUnknown error
 	// client is the original client. Behind an external relay it is unknown
 	// until the message has come.
 	client check.Client
@@ -80,6 +82,7 @@ func (p *compiled) standingOf(peer door.Peer, local bool) standing {
 		s.trusted = true
 		return s
 	}
+	s.localsUnknown = p.gate.localDomains.Err()
 	host := received.Hop{IP: peer.IP, Name: peer.Name}
 	if s.isProxy = peer.IP.IsValid() && p.proxies.Contains(peer.IP); s.isProxy {
 		host = received.Hop{}
@@ -120,10 +123,9 @@ func (t *Transaction) admitPeer() ruling {
 	})
 }
 
-// identityErr is not nil while a list that says who the peer is, or what is
-// local, has never loaded.
+// identityErr is not nil while a list that says who the peer is has never loaded.
 func (p *compiled) identityErr() error {
-	err := errors.Join(p.proxies.Err(), p.gate.networks.Err(), p.gate.localDomains.Err(), p.gate.senderDomains.Err())
+	err := errors.Join(p.proxies.Err(), p.gate.networks.Err())
 	for _, relay := range p.relays {
 		err = errors.Join(err, relay.networks.Err(), relay.names.Err(), relay.logins.Err())
 	}

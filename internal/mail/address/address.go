@@ -62,6 +62,12 @@ func (a Address) Quoted() string {
 // user%other.example@example.org. Ask before removing a tag, which may hide it.
 func (a Address) Routes() bool { return strings.ContainsAny(a.Local, routing) }
 
+// NeedsDomain reports whether a is a plain name, such as root, to which the MTA
+// adds a domain of its own. A bare postmaster needs none (RFC 5321 4.5.1).
+func (a Address) NeedsDomain() bool {
+	return a.Domain == "" && !a.Routes() && isDotString(a.Local) && !strings.EqualFold(a.Local, "postmaster")
+}
+
 // Valid reports whether a is a mailbox that SMTP can carry (RFC 5321 4.1.2,
 // RFC 6531 3.3). The null sender and a name without a domain are not.
 func (a Address) Valid() bool {

@@ -82,6 +82,9 @@ type Content struct {
 	// HeaderTooLarge says that the header is past a limit of the door's, which
 	// has kept only its first fields. No rule can judge such a message.
 	HeaderTooLarge bool
+	// FoldAt, if not zero, is the MTA's limit on a line, which this message is over.
+	// The MTA would fold it later, and so break a signature.
+	FoldAt int
 	// Signatures are the DKIM signatures that Exim has verified itself.
 	Signatures []Signature
 	// Checks are results from Exim's own scanners, by the name of the check

@@ -89,6 +89,9 @@ type Outcome struct {
 	// RemoveNames has their names, for an MTA that removes only by name, and
 	// the names that may hide in a header that was cut.
 	RemoveNames []string
+	// Fold says that the signatures in Add are for the message as Content.FoldAt
+	// folds it, which the door must put in the original's place.
+	Fold bool
 	// Add goes on top of the header, in this order.
 	Add message.Header
 }

@@ -1,0 +1,86 @@
+package acl
+
+import (
+	"slices"
+	"strings"
+
+	"github.com/postern/postern/internal/conf/config"
+	"github.com/postern/postern/internal/mail/address"
+)
+
+// Mailbox gives a recipient such as <root> a local domain, for a door whose MTA
+// does not tell which one it will add. Where the choice could spare a stranger a
+// rule, the name stays bare, and the gate takes it for an outside address.
+func (t *Transaction) Mailbox(a address.Address) address.Address {
+	if !a.NeedsDomain() {
+		return a
+	}
+	domains, all := t.policy.homeDomains()
+	if len(domains) == 0 || !t.trusted && !t.judgedAlike(a.Local, domains, all) {
+		return a
+	}
+	return address.Address{Local: a.Local, Domain: domains[0]}
+}
+
+// homeDomains are the local domains that an MTA might add to a bare name, the
+// likeliest first. all is false if a list or a wildcard holds more.
+func (p *compiled) homeDomains() (domains []string, all bool) {
+	for name := p.config.Hostname; name != ""; _, name, _ = strings.Cut(name, ".") {
+		if p.gate.localDomains.Contains(name) {
+			domains = slices.Insert(domains, 0, name)
+		}
+	}
+	all = true
+	for _, entry := range p.config.LocalDomains {
+		switch name := address.Domain(entry.Text); {
+		case strings.HasPrefix(name, "["): // no MTA adds an address literal
+		case !address.ValidDomain(name):
+			all = false
+		case !slices.Contains(domains, name):
+			domains = append(domains, name)
+		}
+	}
+	return domains, all
+}
+
+// judgedAlike reports whether a name meets the same rules in every local domain.
+func (t *Transaction) judgedAlike(name string, domains []string, all bool) bool {
+	if !all {
+		return t.policy.destinations.index == nil && !t.policy.anyRule(func(r *rule) bool {
+			return r.recipients != nil || r.readsRecipient()
+		}) && !slices.ContainsFunc(t.policy.sources.list, func(b block) bool { return b.destinations.index != nil })
+	}
+	first := t.rulesFor(address.Address{Local: name, Domain: domains[0]})
+	for _, domain := range domains[1:] {
+		rules := t.rulesFor(address.Address{Local: name, Domain: domain})
+		if !slices.Equal(rules, first) || slices.ContainsFunc(rules, (*rule).readsRecipient) {
+			return false
+		}
+	}
+	return true
+}
+
+func (r *rule) readsRecipient() bool {
+	return len(r.recipientFacts) > 0 || r.Action == config.ReplaceRecipient
+}
+
+// rulesFor lists the rules whose blocks and recipient selectors take a in. A list
+// that has not loaded is left for the walk to report.
+func (t *Transaction) rulesFor(a address.Address) []*rule {
+	source, _ := t.policy.sources.match(t.envelope.Sender)
+	inner, _ := source.destinations.match(a)
+	outer, _ := t.policy.destinations.match(a)
+	return slices.DeleteFunc(slices.Concat(t.policy.rules, source.rules, inner.rules, outer.rules), func(r *rule) bool {
+		return r.recipients != nil && r.recipients.Err() == nil && !r.recipients.Contains(a)
+	})
+}
+
+func (p *compiled) anyRule(holds func(*rule) bool) bool {
+	return slices.ContainsFunc(p.rules, holds) || p.sources.anyRule(holds) || p.destinations.anyRule(holds)
+}
+
+func (b blocks) anyRule(holds func(*rule) bool) bool {
+	return slices.ContainsFunc(b.list, func(one block) bool {
+		return slices.ContainsFunc(one.rules, holds) || one.destinations.anyRule(holds)
+	})
+}
