@@ -7,7 +7,7 @@ import (
 	"github.com/postern/postern/e2e/lab"
 )
 
-// The lab's last router has same_domain_copy_routing, as Debian's have.
+// Debian's routers have same_domain_copy_routing.
 
 func TestEximCopiesNoRoutePastAVerdict(t *testing.T) {
 	s := startEximSite(lab.New(t), `rule = [
@@ -29,7 +29,10 @@ deliver_to = "smtp:[{branch}]"
 match = "team@example.org"
 rule  = [{ action = "replace_recipient", with = ["a@other.example", "routed@other.example", "c@other.example"] }]
 `)
-	routingMTAs["Exim"](t, s, "gone:\n  driver = redirect\n  local_parts = gone\n  no_verify\n  allow_fail\n  data = :fail: Gone\n")
+	s.mx = s.WiredExim(lab.WiredEximConfig{
+		Postern: s.postern, NextHop: s.outside.Addr, Main: offerDSN, Transports: lab.Contrib(t, "exim/outbound.transport"),
+		Routers: lab.Contrib(t, "exim/routing.router") + "gone:\n  driver = redirect\n  local_parts = gone\n  no_verify\n  allow_fail\n  data = :fail: Gone\n",
+	})
 	c := lab.Dial(t, routedInsider, s.mx.Addr)
 	c.Send(lab.Message("named"), "ann@example.org", "a@other.example", "routed@other.example", "c@other.example").Expect("250")
 	s.expect(t, "named", "", "routed@other.example", "a@other.example c@other.example")

@@ -109,6 +109,12 @@ func eximPRDR(c *lab.Client, message string, recipientsAndReplies ...string) lab
 	return c.Read()
 }
 
+// wholeACLs is the wiring that has none of Debian's checks around Postern's.
+func wholeACLs(t *testing.T) string { return lab.Contrib(t, "exim/main.conf") }
+
+// offerDSN is off in Debian's Exim.
+const offerDSN = "dsn_advertise_hosts = *\n"
+
 func TestEximGate(t *testing.T) {
 	s := startEximSite(lab.New(t), eximRules, lab.WiredEximConfig{
 		Main: "qualify_recipient = mx.example.org", Domains: []string{"mx.example.org"},
@@ -210,7 +216,10 @@ func TestEximWithoutPRDR(t *testing.T) {
 }
 
 func TestEximRoutesEachRecipient(t *testing.T) {
-	s := startEximSite(lab.New(t), eximRules, lab.WiredEximConfig{Rewrite: "old@example.org new@example.org T\n*@example.net $1@new.example F"})
+	s := startEximSite(lab.New(t), eximRules, lab.WiredEximConfig{
+		Main:    wholeACLs(t), // Debian's refuse "|" and "/" in an address
+		Rewrite: "old@example.org new@example.org T\n*@example.net $1@new.example F",
+	})
 	c := s.dial(t)
 	for subject, addresses := range map[string][2][]string{
 		"one dropped":       {{"Void@example.org", "a@example.org"}, {"a@example.org"}},
@@ -265,7 +274,7 @@ func TestEximNotifies(t *testing.T) {
 	rules := strings.Replace(eximRules, "[message]", "[submit]\nserver = \""+notices.Addr+"\"\nspool = \"spool\"\n[message]\nmixed = \"notify\"", 1)
 	s := &eximSite{Lab: l, inbox: l.Sink()}
 	s.postern = l.Postern(strings.Replace(eximBase, `"127.0.0.2"`, `"127.0.0.0/29", "127.100.0.0/16"`, 1) + rules + lab.PolicydAlone).Start(lab.Policyd)
-	s.mx = l.WiredExim(lab.WiredEximConfig{Postern: s.postern, NextHop: s.inbox.Addr})
+	s.mx = l.WiredExim(lab.WiredEximConfig{Postern: s.postern, NextHop: s.inbox.Addr, Main: offerDSN})
 
 	c := s.dial(t)
 	c.Mail(eximSender).Expect("250")
@@ -328,7 +337,7 @@ reply = "{client.login}"
 action = "header"
 when = 'header("Subject") startsWith client.helo && header("X-Last") == "seen"'
 header = "X-Seen: {client.helo} | {client.login} | {sender.local}"
-`, lab.WiredEximConfig{})
+`, lab.WiredEximConfig{Main: "helo_accept_junk_hosts = *"})
 	const (
 		hostile = `${run{/bin/false}}:"\n$pid}`
 		broken  = "\naction=relay\n\nsasl_username=x"

@@ -1,130 +1,200 @@
 package lab
 
+// An Exim under test runs on what update-exim4.conf makes of exim4-config's own
+// files, as an "internet" site, or a "smarthost" one if it has a NextHop. Besides
+// paths, the host's name and its address, it differs from Debian's in these ways:
+//
+//   - It has no queue runner, so it retries only when a test flushes it. For that
+//     reason smtp_accept_queue_per_connection is off, which would leave the 11th
+//     message of a connection to the next queue run.
+//   - A router just after system_aliases stands for the mailboxes, and hands their
+//     mail to the next hop, where a test can read it. The binary is not setuid here,
+//     so it could not deliver as a user (deliver_drop_privilege).
+//   - It has a certificate that the lab's clients trust, and a PLAIN authenticator.
+//     Debian ships its server authenticators commented out.
+//   - An MX record may lead to 127.0.0.0/8, where every host of the lab is.
+//   - With contrib/exim/events.conf, freeze_tell is off. Its mail to the postmaster
+//     would be one more delivery among those that the test counts.
+
 import (
+	"cmp"
 	"net"
 	"os"
+	"regexp"
+	"slices"
 	"strings"
 )
 
-// WiredEximConfig describes an Exim that is wired by the files in contrib/exim.
-// It takes mail for [Domain], offers PRDR, STARTTLS and DSN, lets any login in
-// with [Password], and retries only when its queue is flushed.
-type WiredEximConfig struct {
-	IP       string   // from NewIP, if a policy must name it first
-	Hostname string   // default: Hostname
-	Postern  *Postern // whom the ACLs ask
-	NextHop  string   // host:port for all mail; default: each domain's MX
-	Domains  []string // more local domains
+// EximLayout is one of the two ways in which Debian keeps Exim's configuration.
+type EximLayout string
 
-	// Main has more lines for the main section, such as macros. An acl_smtp_
-	// option here replaces that of contrib/exim/main.conf.
+// The layouts.
+const (
+	EximSplit      EximLayout = "split"       // the files in conf.d
+	EximSingleFile EximLayout = "single file" // exim4.conf.template and exim4.conf.localmacros
+)
+
+// WiredEximConfig describes Debian's Exim, wired as docs/exim.md says. It takes
+// mail for [Domain], and lets any login in with [Password]. Its own name is local
+// too; send no mail to the users there, who are this machine's.
+type WiredEximConfig struct {
+	IP           string     // from NewIP, if a policy must name it first
+	Hostname     string     // default: Hostname
+	Layout       EximLayout // default: EximSplit
+	Postern      *Postern   // whom the ACLs ask
+	NextHop      string     // host:port for all mail; default: each domain's MX
+	Domains      []string   // more local domains
+	RelayDomains []string   // relay_to_domains; Domain is not local if it is one of them
+	Aliases      string     // the text of /etc/aliases
+
+	// Init has flags for "postern init --mta exim". It then writes Postern's policy,
+	// and what it prints takes the place of the files in contrib/exim.
+	Init []string
+
+	// Main has the operator's own macros and options. An option here replaces
+	// Debian's or Postern's.
 	Main       string
 	ACLs       string
-	Routers    string // they come after Postern's, and before the one that takes all
-	Transports string // they follow the options of the transport "smtp"
+	Routers    string // they come between Postern's and Debian's; "transport = smtp" is Debian's
+	Mailboxes  string // more options for the mailboxes' router, such as local_parts
+	Transports string // they follow the options of the transport that sends mail out
 	Rewrite    string
 
 	WithoutRouter bool // leave postern.router out, as by mistake
 }
 
-const wiredEximMain = `domainlist relay_to_domains =
-qualify_domain = ` + Domain + `
-recipient_unqualified_hosts = *
-helo_accept_junk_hosts = *
-dsn_advertise_hosts = *
-message_size_limit = 0
-smtp_accept_max = 0
-smtp_accept_max_nonmail = 1000
-smtp_accept_queue_per_connection = 0
-smtp_max_synprot_errors = 1000
-received_headers_max = 200
-tls_certificate = ` + CertificateFile + `
-`
-
-const wiredEximAuthenticators = `
-begin authenticators
-lab_plain:
+const eximAuthenticator = `lab_plain:
   driver = plaintext
   public_name = PLAIN
   server_condition = ${if eq{$auth3}{` + Password + `}}
   server_set_id = $auth2
 `
 
+// endOfOwnSettings is a macro, since update-exim4.conf takes comments out.
+const endOfOwnSettings = "LAB_END_OF_OWN_SETTINGS = yes\n"
+
 // WiredExim starts an Exim that asks Postern.
 func (l *Lab) WiredExim(c WiredEximConfig) *MTA {
 	l.t.Helper()
-	contrib := func(name string) string { return c.Postern.Rewire(Contrib(l.t, "exim/"+name)) }
-	router := contrib("postern.router")
-	if c.WithoutRouter {
-		router = ""
+	c.IP, c.Hostname, c.Layout = cmp.Or(c.IP, NewIP()), cmp.Or(c.Hostname, Hostname), cmp.Or(c.Layout, EximSplit)
+	if strings.Contains(c.Main, "DELIVERY_EVENT_TO_POSTERN") {
+		c.Main += "\nfreeze_tell ="
 	}
-	return l.Exim(EximConfig{IP: c.IP, Hostname: c.Hostname, Text: strings.Join([]string{
-		"domainlist local_domains = " + strings.Join(append([]string{Domain}, c.Domains...), " : "),
-		overridden(wiredEximMain+contrib("main.conf"), c.Main), c.Postern.Rewire(c.Main),
-		"begin acl", contrib("postern.acl"), c.Postern.Rewire(c.ACLs),
-		"begin routers", router, c.Postern.Rewire(c.Routers), l.eximLastRouter(c.NextHop),
-		"begin transports", "smtp:\n  driver = smtp\n  interface = LAB_IP", c.Postern.Rewire(c.Transports),
-		"begin retry", "* * F,1d,1h",
-		"begin rewrite", c.Rewrite,
-		wiredEximAuthenticators,
-	}, "\n")})
+	etc := l.installExim(c)
+	wiring := eximContribWiring(l.t, c)
+	if c.Init != nil {
+		wiring = etc.runInit(c)
+	}
+	etc.paste(wiring)
+
+	own, rest, _ := strings.Cut(etc.generate(), endOfOwnSettings)
+	text := own + withoutOptionsOf(eximMain+own, rest)
+	text = substitute(l.t, text, "/etc/aliases", etc.write("aliases", c.Aliases))
+	text = substitute(l.t, text, "/etc/email-addresses", etc.write("email-addresses", ""))
+	text = l.addToExim(text, c)
+	return l.Exim(EximConfig{IP: c.IP, Hostname: c.Hostname, Text: c.Postern.Rewire(text)})
 }
 
-// overridden drops the options that others sets too, which Exim would refuse.
-func overridden(options, others string) string {
-	name := func(line string) string {
-		name, _, _ := strings.Cut(line, "=")
-		return strings.TrimSpace(name)
-	}
-	taken := map[string]bool{}
-	for line := range strings.Lines(others) {
-		taken[name(line)] = true
-	}
-	var kept strings.Builder
-	for line := range strings.Lines(options) {
-		if !taken[name(line)] {
-			kept.WriteString(line)
-		}
-	}
-	return kept.String()
-}
-
-func (l *Lab) eximLastRouter(nextHop string) string {
-	// Debian's routers copy routes too.
-	const router = "lab_all:\n  transport = smtp\n  self = send\n  same_domain_copy_routing\n"
-	if nextHop == "" {
-		return strings.Replace(router, "\n", "\n  driver = dnslookup\n", 1)
-	}
-	host, port, err := net.SplitHostPort(nextHop)
-	must(l.t, err)
-	return strings.Replace(router, "\n", "\n  driver = manualroute\n", 1) + "  route_list = * " + host + "::" + port
-}
-
-// DebianExim starts an Exim on Debian's split configuration, with the files of
-// contrib/exim added as docs/exim.md says. Mail for [Domain] and for other
-// people's domains goes to nextHop. [Hostname] is its local domain; send no mail
-// to the users there, who are this machine's.
+// DebianExim starts an Exim that is a gateway for [Domain], with no mailboxes.
 func (l *Lab) DebianExim(postern *Postern, nextHop string) *MTA {
 	l.t.Helper()
-	ip := NewIP()
-	name := "debian-" + ip
-	dir := l.mkdir(name, 0)
-	must(l.t, os.CopyFS(dir+"/conf.d", os.DirFS(unpackedMTAs()+"/etc/exim4/conf.d")))
-	for from, to := range map[string]string{
-		"debian.main": "main/00_postern", "postern.acl": "acl/25_postern",
-		"debian.acl": "acl/26_postern_debian", "postern.router": "router/050_postern",
-	} {
-		l.WriteFile(name+"/conf.d/"+to, postern.Rewire(Contrib(l.t, "exim/"+from)))
+	return l.WiredExim(WiredEximConfig{Postern: postern, NextHop: nextHop, RelayDomains: []string{Domain}})
+}
+
+func (c WiredEximConfig) localDomains() []string {
+	if slices.Contains(c.RelayDomains, Domain) {
+		return c.Domains
 	}
-	l.WriteFile(name+"/conf.d/main/00_lab", "CONFDIR = "+dir+"\nMAIN_TLS_ENABLE = yes\nMAIN_TLS_CERTKEY = "+CertificateFile+"\n")
-	l.WriteFile(name+"/update-exim4.conf.conf", strings.Join([]string{
-		"dc_use_split_config=true", "dc_eximconfig_configtype=smarthost",
-		"dc_smarthost=" + strings.Replace(nextHop, ":", "::", 1),
-		"dc_other_hostnames=" + Hostname, "dc_relay_domains=" + Domain, "CFILEMODE=644", "",
+	return append([]string{Domain}, c.Domains...)
+}
+
+// installExim does what installing exim4-config and answering its questions does.
+func (l *Lab) installExim(c WiredEximConfig) eximFolder {
+	l.t.Helper()
+	etc := eximFolder{Lab: l, name: "etc-exim4-" + c.IP}
+	etc.dir = l.mkdir(etc.name, 0)
+	must(l.t, os.CopyFS(etc.dir, os.DirFS(unpackedMTAs()+"/etc/exim4")))
+
+	kind, split, macros := "internet", "false", "exim4.conf.localmacros"
+	if c.NextHop != "" {
+		kind = "smarthost"
+	}
+	if c.Layout == EximSplit {
+		split, macros = "true", "conf.d/main/000_localmacros"
+	}
+	etc.write("update-exim4.conf.conf", strings.Join([]string{
+		"dc_eximconfig_configtype='" + kind + "'",
+		"dc_use_split_config='" + split + "'",
+		"dc_smarthost='" + l.eximHost(c.NextHop) + "'",
+		"dc_other_hostnames='" + strings.Join(c.localDomains(), ":") + "'",
+		"dc_relay_domains='" + strings.Join(c.RelayDomains, ":") + "'",
+		"CFILEMODE='644'\n",
 	}, "\n"))
-	l.Run(l.t, "update-exim4.conf", "--confdir", dir, "--output", dir+"/generated")
-	text, err := os.ReadFile(dir + "/generated")
+	etc.write(macros, strings.Join([]string{
+		"CONFDIR = " + etc.dir,
+		"ETC_MAILNAME = " + Domain,
+		"MAIN_HARDCODE_PRIMARY_HOSTNAME = " + c.Hostname,
+		"MAIN_TLS_ENABLE = yes",
+		"MAIN_TLS_CERTKEY = " + CertificateFile,
+		"ROUTER_DNSLOOKUP_IGNORE_TARGET_HOSTS = 0.0.0.0",
+		"smtp_accept_queue_per_connection = 0",
+		c.Main,
+		endOfOwnSettings,
+	}, "\n"))
+	return etc
+}
+
+// eximHost spells host:port as an item of one of Exim's lists.
+func (l *Lab) eximHost(addr string) string {
+	if addr == "" {
+		return ""
+	}
+	host, port, err := net.SplitHostPort(addr)
 	must(l.t, err)
-	config := strings.ReplaceAll(string(text), "/etc/aliases", l.WriteFile(name+"/aliases", "postmaster: root\n"))
-	return l.Exim(EximConfig{IP: ip, Text: overridden(config, strings.TrimSpace(eximMain))})
+	return host + "::" + port
+}
+
+var plainTransport = regexp.MustCompile(`(?m)transport = smtp$`)
+
+// addToExim puts the lab's and the test's own drivers among Debian's.
+func (l *Lab) addToExim(text string, c WiredEximConfig) string {
+	l.t.Helper()
+	transport, afterTransport, route := "remote_smtp", "remote_smtp_smarthost:", "driver = dnslookup"
+	if c.NextHop != "" {
+		transport, afterTransport = "remote_smtp_smarthost", "address_directory:"
+		route = "driver = manualroute\n  route_data = " + l.eximHost(c.NextHop)
+	}
+	mailboxes := strings.Join([]string{
+		"lab_mailboxes:", route, "domains = " + strings.Join(c.localDomains(), " : "),
+		"transport = " + transport, "same_domain_copy_routing", c.Mailboxes,
+	}, "\n  ")
+	for line, addition := range map[string]string{
+		"begin routers":        c.ACLs,
+		"hubbed_hosts:":        plainTransport.ReplaceAllString(c.Routers, "transport = "+transport),
+		"userforward:":         mailboxes,
+		afterTransport:         "  interface = LAB_IP\n" + c.Transports,
+		"begin authenticators": c.Rewrite,
+	} {
+		text = substitute(l.t, text, "\n"+line+"\n", "\n"+addition+"\n"+line+"\n")
+	}
+	return text + "\n" + eximAuthenticator
+}
+
+var eximOption = regexp.MustCompile(`(?m)^([a-z_]+) *=.*\n`)
+
+// withoutOptionsOf drops the main options that others has, since Exim refuses an
+// option that is set twice.
+func withoutOptionsOf(others, config string) string {
+	taken := map[string]bool{}
+	for _, match := range eximOption.FindAllStringSubmatch(others, -1) {
+		taken[match[1]] = true
+	}
+	main, sections, _ := strings.Cut(config, "\nbegin ")
+	main = eximOption.ReplaceAllStringFunc(main+"\n", func(line string) string {
+		if taken[eximOption.FindStringSubmatch(line)[1]] {
+			return ""
+		}
+		return line
+	})
+	return main + "begin " + sections
 }
