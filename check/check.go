@@ -23,6 +23,8 @@ type Check interface {
 	// Run examines a mail. It is called for many mails at once, must not
 	// change the Mail, and should return when ctx ends. An error means that
 	// there is no answer; its text goes to the log and never to the client.
+	// After five errors in a row, Run is given a test mail from a client in
+	// 127.0.0.0/8, and the check is paused only if that fails too.
 	Run(ctx context.Context, mail *Mail) (Result, error)
 }
 

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"regexp"
 	"slices"
 	"strings"
 	"time"
@@ -94,10 +95,14 @@ func (c *callout) Recall(ctx context.Context, mail *check.Mail) (result check.Re
 		return check.Result{}, false, false
 	}
 	recheck, _ := c.lifetimes(record.Unknown)
-	return check.Result{Hit: record.Unknown, Text: record.Text}, now.Sub(record.At) < recheck, true
+	age := now.Sub(record.At) // negative after the clock was set back
+	return check.Result{Hit: record.Unknown, Text: record.Text}, age >= 0 && age < recheck, true
 }
 
 func (c *callout) Run(ctx context.Context, mail *check.Mail) (check.Result, error) {
+	if strings.ContainsAny(mail.Recipient, "\r\n\x00") {
+		return check.Result{Hit: true, Text: "SMTP cannot carry this address"}, nil
+	}
 	return c.server.talk(ctx, func(conn *connection) (check.Result, error) {
 		client := smtp.NewClient(conn)
 		if c.settings.Protocol == "lmtp" {
@@ -130,7 +135,7 @@ func (c *callout) ask(client *smtp.Client, mail *check.Mail) (check.Result, erro
 	switch {
 	case !refused:
 		return check.Result{}, err
-	case noSuchMailbox(reply):
+	case noSuchMailbox(reply), badSyntax(reply) && !plainAddress.MatchString(recipient):
 		return check.Result{Hit: true, Text: safetext.Reply(reply.Message)}, nil
 	case reply.EnhancedCode[1] == 2 && reply.EnhancedCode[2] == 2: // full, so it exists
 		return check.Result{}, nil
@@ -151,6 +156,16 @@ func noSuchMailbox(reply *smtp.SMTPError) bool {
 		return code[2] != 7 && code[2] != 8 // these two are about the sender
 	}
 	return code == smtp.EnhancedCode{5, 2, 1} // disabled
+}
+
+// plainAddress is one that every server can read (RFC 5321 section 4.5.3.1). If
+// such an address meets a syntax error, the cause is ours, such as our HELO.
+var plainAddress = regexp.MustCompile(`^[\w+][\w.+=-]{0,63}@[a-z0-9.-]{1,189}$`)
+
+// badSyntax reports whether the server could not read the address, as one without
+// SMTPUTF8 cannot read some (RFC 5321 section 4.2.2, RFC 6531 section 3.5).
+func badSyntax(reply *smtp.SMTPError) bool {
+	return slices.Contains([]int{500, 501, 555}, reply.Code) || reply.EnhancedCode == smtp.EnhancedCode{5, 6, 7}
 }
 
 func (c *callout) remember(ctx context.Context, mail *check.Mail, result check.Result) {

@@ -28,6 +28,10 @@ func (s *clamdSettings) build(_ Deps, p *tomlfile.Problems) check.Check {
 	return &clamd{parseServer(s.Server, s.Where, p)}
 }
 
+// mailMark goes on top of each message. clamd tells a file's type by its first
+// bytes, and decodes attachments only in what it takes for mail.
+const mailMark = "Received: by postern\r\n"
+
 // clamd uses the INSTREAM command of clamd(8).
 type clamd struct{ server server }
 
@@ -37,7 +41,7 @@ func (c *clamd) Run(ctx context.Context, mail *check.Mail) (check.Result, error)
 	return c.server.talk(ctx, func(conn *connection) (check.Result, error) {
 		// Over its own size limit, clamd answers and hangs up while we are still
 		// writing, so there may be an answer even after an error.
-		sendErr := sendStream(conn, mail.Open())
+		sendErr := sendStream(conn, io.MultiReader(strings.NewReader(mailMark), mail.Open()))
 		if sendErr != nil {
 			_ = conn.closeWrite()
 		}

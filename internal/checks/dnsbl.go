@@ -3,6 +3,7 @@ package checks
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"maps"
 	"math"
@@ -45,10 +46,11 @@ func dnsblType() builtin {
 }
 
 func (s *dnsblSettings) build(deps Deps, p *tomlfile.Problems) check.Check {
+	key := accessKey(s.Zone)
 	if s.Zone == "" {
 		p.Addf(s.At("zone"), "this check needs a zone")
 	} else if !address.ValidDomain(s.Zone) {
-		p.Addf(s.At("zone"), "zone %q is not a domain name", s.Zone)
+		p.Addf(s.At("zone"), "zone %q is not a domain name", key.Hide(s.Zone))
 	}
 	pattern := func(text string, pos tomlfile.Pos) answerPattern {
 		parsed, err := parseAnswerPattern(text)
@@ -57,7 +59,7 @@ func (s *dnsblSettings) build(deps Deps, p *tomlfile.Problems) check.Check {
 		}
 		return parsed
 	}
-	d := &dnsbl{settings: s, zone: address.Domain(s.Zone), resolver: deps.Resolver}
+	d := &dnsbl{settings: s, zone: address.Domain(s.Zone), key: key, resolver: deps.Resolver}
 	for _, entry := range s.Answers {
 		d.answers = append(d.answers, pattern(entry.Text, entry.Pos))
 	}
@@ -72,6 +74,7 @@ func (s *dnsblSettings) build(deps Deps, p *tomlfile.Problems) check.Check {
 type dnsbl struct {
 	settings *dnsblSettings
 	zone     string
+	key      resolver.Secret
 	answers  []answerPattern
 	weights  []weighted // the narrowest first
 	resolver resolver.Resolver
@@ -90,6 +93,15 @@ func (d *dnsbl) Needs() check.Need {
 }
 
 func (d *dnsbl) Run(ctx context.Context, mail *check.Mail) (check.Result, error) {
+	result, err := d.lookUp(resolver.WithSecret(ctx, d.key), mail)
+	if err != nil {
+		return check.Result{}, errors.New(d.key.Hide(err.Error())) // not wrapped, since the cause holds the key
+	}
+	result.Text = d.key.Hide(result.Text)
+	return result, nil
+}
+
+func (d *dnsbl) lookUp(ctx context.Context, mail *check.Mail) (check.Result, error) {
 	subject := d.subject(mail)
 	if subject == "" {
 		return check.Result{}, nil

@@ -1,12 +1,16 @@
 package checks
 
 import (
+	"fmt"
 	"net/netip"
 	"slices"
+	"strings"
 	"testing"
 	"time"
 
 	"github.com/postern/postern/check"
+	"github.com/postern/postern/internal/checks/configured"
+	"github.com/postern/postern/internal/net/resolver"
 	"github.com/postern/postern/internal/testkit/dnstest"
 )
 
@@ -88,6 +92,35 @@ func TestDNSBLThatHasFailed(t *testing.T) {
 	}
 	deps := Deps{Resolver: dnstest.Zone(t, "*.bl.example A 127.0.0.2")}
 	expect(t, configure(t, deps, dnsblKeys+"probe = false"), newMail(""), hit(1, "127.0.0.2"))
+}
+
+func TestDNSBLHidesItsAccessKey(t *testing.T) {
+	for key, list := range map[string]string{
+		"k3yk3yk3yk3yk3yk3yk3yk3yab":           "zen.dq.spamhaus.net",
+		"s3cret":                               "dbl.dq.spamhaus.net",
+		"0a1b2c3d-0a1b-0a1b-0a1b-0a1b2c3d4e5f": "bl.example",
+	} {
+		zone := key + "." + list
+		name := "9.113.0.203." + zone
+		for _, lines := range [][]string{
+			{},
+			{name + " SERVFAIL"},
+			{name + " A 127.0.0.2", "1.0.0.127." + zone + " TIMEOUT"},
+			{name + " A 127.0.0.2", name + ` TXT "see https://bl.example/` + strings.ToUpper(key) + `"`},
+		} {
+			recorder := resolver.NewRecorder(dnstest.Zone(t, lines...))
+			var seen configured.Observation
+			deps := Deps{Resolver: recorder, Observe: func(o configured.Observation) { seen = o }}
+			got, err := configure(t, deps, "type = 'dnsbl'\nzone = '"+strings.ToUpper(zone)+"'").Run(t.Context(), newMail(""))
+			shown := fmt.Sprint(got, err, seen.Err, recorder.Lines())
+			if strings.Contains(strings.ToLower(shown), key) || !strings.Contains(shown, "9.113.0.203.HIDDEN."+list) {
+				t.Errorf("%q shows %s", lines, shown)
+			}
+		}
+		if _, err := load("[check.x]\ntype = 'dnsbl'\nzone = '"+zone+" '", Deps{}); err == nil || strings.Contains(err.Error(), key) {
+			t.Errorf("a mistyped zone: %v", err)
+		}
+	}
 }
 
 func TestDNSBLThatHangs(t *testing.T) {

@@ -173,11 +173,15 @@ func (r *replay) recipients() (*milter.Action, error) {
 	return &milter.Action{Type: milter.ActionContinue}, nil
 }
 
+// maxMilterField is where a field's value is cut. libmilter hangs up on a packet
+// of more than 64 KiB, and would do so at every retry.
+const maxMilterField = 60000
+
 func (r *replay) header() (*milter.Action, error) {
 	// Milters expect a bare LF in a fold, and a NUL would end the value.
 	wire := strings.NewReplacer("\r\n", "\n", "\x00", " ")
 	for _, field := range r.mail.Header {
-		value := wire.Replace(field.Value)
+		value := wire.Replace(field.Value[:min(len(field.Value), maxMilterField)])
 		if !r.session.ProtocolOption(milter.OptHeaderLeadingSpace) {
 			value = strings.TrimPrefix(value, " ")
 		}

@@ -1,6 +1,8 @@
 package checks
 
 import (
+	"encoding/base64"
+	"io"
 	"net/netip"
 	"slices"
 	"strings"
@@ -9,6 +11,7 @@ import (
 	"github.com/emersion/go-msgauth/dkim"
 
 	"github.com/postern/postern/check"
+	"github.com/postern/postern/internal/testkit/redistest"
 	"github.com/postern/postern/internal/testkit/scannertest"
 )
 
@@ -30,13 +33,30 @@ func TestRspamd(t *testing.T) {
 	rspamd.WaitOutput("ip=2001:db8::9 helo=a")
 	rspamd.WaitOutput("user=ann")
 
-	// Over its own limit rspamd hangs up without a word, so max_size must be below that.
+	// Over its own limit rspamd hangs up without a word.
 	large := newMail(filler(scannertest.OwnLimit))
-	expectError(t, c, large, rspamd.Addr)
+	if got := run(t, c, large); !got.Oversize || got.Hit {
+		t.Errorf("over max_message: %+v", got)
+	}
 	if got := run(t, configure(t, Deps{}, at("rspamd", rspamd.Addr)+"max_size = '2MB'"), large); !got.Oversize || got.Hit {
 		t.Errorf("over max_size: %+v", got)
 	}
 	expectKilledInMidAnswer(t, "rspamd", rspamd.Addr, newMail("hello"), `"action":"no action"`, rspamd.Kill)
+}
+
+func TestRspamdWithGreylisting(t *testing.T) {
+	t.Parallel()
+	c := configure(t, Deps{}, at("rspamd", scannertest.GreylistingRspamd(t, redistest.Start(t).URL()).Addr))
+	// At a retry that comes too early, rspamd gives up before it has a score.
+	for _, attempt := range []string{"first", "too early"} {
+		got := run(t, c, newMail(scannertest.Middling))
+		if !got.Hit || got.Score != scannertest.MiddlingScore || got.Action != "soft reject" {
+			t.Errorf("spam, %s: %+v", attempt, got)
+		}
+	}
+	if got := run(t, c, newMail("hello")); got.Hit || got.Action != "soft reject" {
+		t.Errorf("good mail with the same envelope: %+v", got)
+	}
 }
 
 func TestSpamd(t *testing.T) {
@@ -77,6 +97,15 @@ func TestClamd(t *testing.T) {
 	expect(t, c, newMail("hello"), check.Result{})
 	expect(t, c, newMail(filler(1<<20)+scannertest.Virus),
 		check.Result{Hit: true, Text: scannertest.VirusName, Symbols: []string{scannertest.VirusName}})
+	attached := "Content-Type: multipart/mixed; boundary=b\r\n\r\n--b\r\nContent-Type: application/octet-stream\r\n" +
+		"Content-Transfer-Encoding: base64\r\n\r\n" + base64.StdEncoding.EncodeToString([]byte(scannertest.Virus)) + "\r\n--b--\r\n"
+	for _, top := range []string{"", "X-Mailer: x\r\n", "GIF89a: x\r\n", "DKIM-Signature: " + strings.Repeat("x\r\n ", 2000) + "x\r\nFrom: a@example.org\r\n"} {
+		mail := newMail("")
+		mail.Open = func() io.Reader { return strings.NewReader(top + attached) }
+		if got := run(t, c, mail); got.Text != scannertest.VirusName {
+			t.Errorf("the attachment was missed below %.20q: %+v", top, got)
+		}
+	}
 	for _, size := range []int{scannertest.OwnLimit, 10 * scannertest.OwnLimit} {
 		if got := run(t, c, newMail(filler(size))); !got.Oversize || !got.Hit {
 			t.Errorf("%d bytes, over clamd's own limit: %+v", size, got)
@@ -131,6 +160,8 @@ func TestOpenDKIM(t *testing.T) {
 	unknown := newMail("hello")
 	unknown.Client = check.Client{}
 	expect(t, c, unknown, check.Result{Action: "continue"})
+	huge := check.Field{Name: "X-Huge", Value: strings.Repeat(" 0123456789abcdef\r\n", 5000) + " end"}
+	run(t, c, newMail("hello", huge))
 	got := run(t, c, newMail(body, signature...))
 	if got.Hit || len(got.Header) != 1 || !strings.HasPrefix(got.Header[0].Value, " mx.example.net;\r\n\tdkim=pass") {
 		t.Errorf("a good signature: %+v", got)

@@ -3,6 +3,7 @@ package checks
 import (
 	"context"
 	"encoding/json"
+	"errors"
 	"fmt"
 	"io"
 	"net"
@@ -13,6 +14,8 @@ import (
 	"github.com/postern/postern/internal/checks/configured"
 	"github.com/postern/postern/internal/conf/tomlfile"
 )
+
+var errNoResponse = errors.New("no response")
 
 // webService is a URL that takes a POST and answers in JSON.
 type webService struct {
@@ -81,12 +84,12 @@ func (w webService) post(ctx context.Context, header http.Header, size int64, op
 func (w webService) exchange(request *http.Request, answer any) error {
 	response, err := w.transport.RoundTrip(request)
 	if err != nil {
-		return err
+		return fmt.Errorf("%w: %w", errNoResponse, err)
 	}
 	defer func() { _ = response.Body.Close() }()
 	body, err := io.ReadAll(io.LimitReader(response.Body, maxAnswer+1))
 	switch {
-	case response.StatusCode == http.StatusRequestEntityTooLarge:
+	case response.StatusCode == http.StatusRequestEntityTooLarge, response.StatusCode == http.StatusRequestHeaderFieldsTooLarge:
 		return configured.ErrOversize
 	case err != nil:
 		return err

@@ -5,6 +5,7 @@
 package configured
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -136,7 +137,7 @@ func (c *Check) ask(ctx context.Context, mail *check.Mail) (check.Result, error)
 	if err := ctx.Err(); err != nil {
 		return check.Result{}, err
 	}
-	if err := c.breaker.admit(c.Now()); err != nil {
+	if err := c.breaker.admit(ctx, c.Now); err != nil {
 		return check.Result{}, err
 	}
 	result, err := c.runInTime(ctx, mail)
@@ -144,12 +145,26 @@ func (c *Check) ask(ctx context.Context, mail *check.Mail) (check.Result, error)
 		result, err = clean(result)
 	}
 	switch {
-	case err == nil, errors.Is(err, ErrUndecided), errors.Is(err, ErrOversize):
+	case answered(err):
 		c.breaker.succeeded()
 	case !errors.Is(ctx.Err(), context.Canceled): // a client that hangs up says nothing about the check
-		c.breaker.failed(c.Now(), err)
+		hostname := mail.Hostname
+		c.breaker.failed(c.Now(), err, func() bool { return c.works(hostname) })
 	}
 	return result, err
+}
+
+// answered reports whether a run that ended in err shows a working service.
+func answered(err error) bool {
+	return err == nil || errors.Is(err, ErrUndecided) || errors.Is(err, ErrOversize)
+}
+
+// works tries the check on a test mail, on a clock that no client controls.
+func (c *Check) works(hostname string) bool {
+	ctx, cancel := context.WithTimeout(context.Background(), cmp.Or(c.Timeout, pause))
+	defer cancel()
+	_, err := c.runInTime(ctx, TestMail(hostname))
+	return answered(err)
 }
 
 func (c *Check) runInTime(ctx context.Context, mail *check.Mail) (check.Result, error) {

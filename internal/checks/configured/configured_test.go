@@ -59,31 +59,70 @@ func TestOversize(t *testing.T) {
 }
 
 func TestFailingFast(t *testing.T) {
-	now, runs, fault := time.Unix(1e9, 0), 0, errors.New("down")
-	c := New(checkFunc(func(context.Context) (check.Result, error) {
-		runs++
-		return check.Result{}, fault
-	}), Options{Now: func() time.Time { return now }})
-	expect := func(when string, wantRuns int, wantErr error) {
-		t.Helper()
-		var err error
-		runs = 0
-		for range 20 {
-			_, err = c.Run(t.Context(), &check.Mail{})
+	synctest.Test(t, func(t *testing.T) {
+		now, runs, fault := time.Unix(1e9, 0), 0, errors.New("down")
+		c := New(checkFunc(func(context.Context) (check.Result, error) {
+			runs++
+			return check.Result{}, fault
+		}), Options{Now: func() time.Time { return now }})
+		expect := func(when string, wantRuns int, wantErr error) {
+			t.Helper()
+			var err error
+			runs = 0
+			for range 20 {
+				_, err = c.Run(t.Context(), &check.Mail{})
+				synctest.Wait()
+			}
+			if runs != wantRuns || !errors.Is(err, wantErr) {
+				t.Errorf("%s: %d runs, %v; want %d, %v", when, runs, err, wantRuns, wantErr)
+			}
 		}
-		if runs != wantRuns || !errors.Is(err, wantErr) {
-			t.Errorf("%s: %d runs, %v; want %d, %v", when, runs, err, wantRuns, wantErr)
-		}
+		const testMail = 1
+		expect("going down", failuresToTrip+testMail, ErrFailingFast)
+		now = now.Add(pause)
+		expect("still down", 1+testMail, ErrFailingFast)
+		now = now.Add(-time.Hour)
+		expect("clock set back", 1+testMail, ErrFailingFast)
+		now, fault = now.Add(pause), nil
+		expect("back", 20, nil)
+		fault = fmt.Errorf("%w: mailbox busy", ErrUndecided)
+		expect("undecided", 20, ErrUndecided)
+	})
+}
+
+// fussy is a plugin that panics on any mail without a sender, and on all while it is down.
+type fussy struct{ down bool }
+
+func (*fussy) Needs() check.Need { return check.Envelope }
+
+func (f *fussy) Run(_ context.Context, mail *check.Mail) (check.Result, error) {
+	if f.down || mail.Sender == "" {
+		panic("boom")
 	}
-	expect("going down", failuresToTrip, ErrFailingFast)
-	now = now.Add(pause)
-	expect("still down", 1, ErrFailingFast)
-	now = now.Add(-time.Hour)
-	expect("clock set back", 1, ErrFailingFast)
-	now, fault = now.Add(pause), nil
-	expect("back", 20, nil)
-	fault = fmt.Errorf("%w: mailbox busy", ErrUndecided)
-	expect("undecided", 20, ErrUndecided)
+	return check.Result{}, nil
+}
+
+func TestOddMailDoesNotKeepTheBreakerOpen(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		plugin := &fussy{down: true}
+		c := New(plugin, Options{Now: time.Now})
+		run := func(sender string) error {
+			defer synctest.Wait()
+			_, err := c.Run(t.Context(), &check.Mail{Sender: sender})
+			return err
+		}
+		for range failuresToTrip {
+			_ = run("")
+		}
+		if err := run("ann@example.net"); !errors.Is(err, ErrFailingFast) {
+			t.Fatalf("while it is down: %v", err)
+		}
+		plugin.down = false
+		time.Sleep(pause) // of the bubble's clock
+		if odd, plain := run(""), run("ann@example.net"); odd == nil || plain != nil {
+			t.Errorf("the odd mail: %v; the next: %v", odd, plain)
+		}
+	})
 }
 
 func TestClientsThatHangUpDoNotTripTheBreaker(t *testing.T) {

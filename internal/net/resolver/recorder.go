@@ -29,7 +29,7 @@ func (r *Recorder) Lookup(ctx context.Context, name string, qtype uint16) (Answe
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	for _, data := range describe(answer, err) {
-		line := printable(canonical(name)) + " " + dns.Type(qtype).String() + " " + data
+		line := secretOf(ctx).Hide(printable(canonical(name)) + " " + dns.Type(qtype).String() + " " + data)
 		if !slices.Contains(r.lines, line) {
 			r.lines = append(r.lines, line)
 		}

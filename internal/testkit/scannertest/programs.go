@@ -25,6 +25,22 @@ const OwnLimit = 2 << 20
 //	scanned qid=4F2A ip=203.0.113.9 helo=pc.example name=a.example user=ann from=... rcpts=...
 func Rspamd(t testing.TB) *Scanner {
 	t.Helper()
+	return startRspamd(t, "")
+}
+
+// GreylistingRspamd is Rspamd with its own greylist module, which keeps its
+// records in the Redis at redisURL.
+func GreylistingRspamd(t testing.TB, redisURL string) *Scanner {
+	t.Helper()
+	return startRspamd(t, fmt.Sprintf(`
+modules { path = "$PLUGINSDIR/settings.lua"; path = "$PLUGINSDIR/greylist.lua"; }
+settings {}
+greylist { servers = %q; }
+`, strings.TrimPrefix(redisURL, "redis://")))
+}
+
+func startRspamd(t testing.TB, moreConfig string) *Scanner {
+	t.Helper()
 	dir, addr := t.TempDir(), proctest.FreeAddr(t)
 	rules := write(t, dir, "rules.lua", fmt.Sprintf(`
 rspamd_config:register_symbol{name = "MIDDLING", score = %v, callback = function(task)
@@ -46,7 +62,7 @@ logging {
 }
 actions { reject = 15; add_header = 6; }
 worker "normal" { bind_socket = %[6]q; count = 1; }
-`, rules, dir, write(t, dir, "tlds", "com\norg\n"), OwnLimit, dnstest.Start(t).Addr(), addr))
+`, rules, dir, write(t, dir, "tlds", "com\norg\n"), OwnLimit, dnstest.Start(t).Addr(), addr)+moreConfig)
 	s := start(t, addr, "rspamd", "rspamd", "--no-fork", "--insecure", "--config", config, "--var", "DBDIR="+dir, "--var", "RUNDIR="+dir)
 	t.Cleanup(s.Kill) // asked nicely, it waits some seconds for its workers
 	return s
