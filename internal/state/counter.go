@@ -8,7 +8,8 @@ import (
 // Counters are sliding windows. No stretch of time as long as a limit's Per
 // ever lets more than its Max through. To keep a counter small, takes that are
 // close in time share a date, the latest, so an amount may stay counted for up
-// to a sixtieth of Per longer than it must.
+// to a sixtieth of Per longer than it must. An amount that is dated in the
+// future, because the clock was set back, counts as taken when a Take first meets it.
 type Counters interface {
 	// Take counts amount, if all of it fits.
 	Take(ctx context.Context, now time.Time, c Counter, limit Limit, amount int64) (Usage, error)

@@ -66,6 +66,7 @@ type Item struct {
 // connections does the bookkeeping.
 type Leases interface {
 	// Lease sets holder's count for each client in open; 0 withdraws it.
+	// Every holder must use the same ttl.
 	Lease(ctx context.Context, now time.Time, holder string, open map[string]int, ttl time.Duration) error
 	// Leased returns the counts for one client, by holder.
 	Leased(ctx context.Context, now time.Time, client string) (map[string]int, error)

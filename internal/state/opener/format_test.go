@@ -135,7 +135,7 @@ func TestBackendsAgreeOnCounters(t *testing.T) {
 		now := latest
 		times := []time.Time{now}
 		for range rapid.IntRange(1, 15).Draw(r, "steps") {
-			now = now.Add(time.Duration(rapid.IntRange(-100, 200_000).Draw(r, "pause")) * time.Millisecond)
+			now = now.Add(time.Duration(rapid.IntRange(-100_000, 200_000).Draw(r, "pause")) * time.Millisecond)
 			times = append(times, now)
 			limit := state.Limit{Max: rapid.Int64Range(0, 12).Draw(r, "max"), Per: rapid.SampledFrom([]time.Duration{time.Hour, 2*time.Hour + 1e6}).Draw(r, "per")}
 			amount, takenAt := rapid.Int64Range(0, 5).Draw(r, "amount"), rapid.SampledFrom(times).Draw(r, "taken at")

@@ -11,6 +11,11 @@ import (
 // slotsPerWindow bounds a counter's size, whatever its limit.
 const slotsPerWindow = 60
 
+// MaxSkew is how far ahead a stored time may be, in milliseconds, before it counts
+// as left by a clock that was set back. Callers read the clock before they wait
+// for the store, and the clocks of two hosts never quite agree.
+const MaxSkew = 2000
+
 // window is a counter's value.
 type window struct {
 	per, limit int64
@@ -44,6 +49,16 @@ func loadWindow(tx Tx, key string, now int64) (window, error) {
 		return window{}, err
 	}
 	return parseWindow(key, e, now)
+}
+
+// redate moves slots from the future to now, and reports whether there were any.
+func (w *window) redate(now int64) (moved bool) {
+	for i, s := range w.slots {
+		if s.last > now+MaxSkew {
+			w.slots[i].first, w.slots[i].last, moved = min(s.first, now), now, true
+		}
+	}
+	return moved
 }
 
 // slide drops what has left the window, and returns the total of the rest.
@@ -87,6 +102,7 @@ func (w *window) entry() Entry {
 // is left in its window.
 func ParseCount(key string, e Entry, now int64) (state.Count, error) {
 	w, err := parseWindow(key, e, now)
+	w.redate(now)
 	count := state.Count{
 		Counter: counterOf(key),
 		Limit:   state.Limit{Max: w.limit, Per: time.Duration(w.per) * time.Millisecond},
@@ -117,13 +133,15 @@ func (t *Take) Apply(tx Tx, now int64) error {
 		return err
 	}
 	w.per, w.limit = t.Per, t.Max
+	redated := w.redate(now)
 	used := w.slide(now)
 	t.Usage = state.Usage{Allowed: t.Amount <= t.Max-used, Used: used}
-	if !t.Usage.Allowed || t.Amount == 0 {
+	if t.Usage.Allowed && t.Amount > 0 {
+		t.Usage.Used += t.Amount
+		w.add(now, t.Amount)
+	} else if !redated {
 		return nil
 	}
-	t.Usage.Used += t.Amount
-	w.add(now, t.Amount)
 	return tx.Put(t.Key, w.entry())
 }
 

@@ -30,7 +30,8 @@ func ParseLeases(key string, e Entry, now int64) ([]Lease, error) {
 }
 
 // Renew replaces one holder's lease under each of Keys with one for the
-// matching element of Counts.
+// matching element of Counts. All holders lease for the same time, so a lease
+// that would outlast this one was dated by a wrong clock, and is cut short.
 type Renew struct {
 	Holder  string
 	Keys    []string
@@ -48,6 +49,11 @@ func (r *Renew) Apply(tx Tx, now int64) error {
 		// A damaged entry is replaced: the other holders soon renew theirs.
 		leases, _ := ParseLeases(key, e, now)
 		leases = slices.DeleteFunc(leases, func(l Lease) bool { return l.Holder == r.Holder })
+		for n, l := range leases {
+			if l.Expires > r.Expires+MaxSkew {
+				leases[n].Expires = r.Expires
+			}
+		}
 		if r.Counts[i] > 0 {
 			leases = append(leases, Lease{Holder: r.Holder, Count: r.Counts[i], Expires: r.Expires})
 		}

@@ -41,6 +41,10 @@ func (a *Attempt) Apply(tx Tx, now int64) error {
 	if err != nil {
 		return err
 	}
+	if first > now+MaxSkew {
+		a.answer(state.TooEarly, a.Delay)
+		return tx.Put(a.TripletKey, Entry{decimal(now), now + a.RetryWindow})
+	}
 	if now < first+a.Delay {
 		a.answer(state.TooEarly, first+a.Delay-now)
 		return nil

@@ -6,6 +6,8 @@ if stored_version and stored_version ~= version then
   return {'version', stored_version}
 end
 
+local max_skew = 2000 -- record.MaxSkew
+
 -- tostring would round to 14 digits.
 local function decimal(n) return string.format('%.0f', n) end
 
@@ -49,6 +51,14 @@ local function load_window(key)
   return w
 end
 
+local function redate(w)
+  local moved = false
+  for _, s in ipairs(w.slots) do
+    if s.last > now + max_skew then s.first, s.last, moved = math.min(s.first, now), now, true end
+  end
+  return moved
+end
+
 local function slide(w)
   local kept, used = {}, 0
   for _, s in ipairs(w.slots) do
@@ -88,12 +98,13 @@ local function argument(i) return tonumber(ARGV[3 + i]) end
 function changes.take()
   local w, amount = load_window(key), argument(3)
   w.limit, w.per = argument(1), argument(2)
+  local redated = redate(w)
   local used = slide(w)
-  if amount > w.limit - used then return 'no', used end
-  if amount > 0 then
-    add_to_window(w, amount)
-    save_window(key, w)
-  end
+  local fits = amount <= w.limit - used
+  local counted = fits and amount > 0
+  if counted then add_to_window(w, amount) end
+  if counted or redated then save_window(key, w) end
+  if not fits then return 'no', used end
   return 'yes', used + amount
 end
 
@@ -128,6 +139,10 @@ function changes.attempt()
     return 'known triplet', 0
   end
   local first = natural(triplet) or damaged(key)
+  if first > now + max_skew then
+    first = now
+    put(key, decimal(now), now + retry_window)
+  end
   if now < first + delay then return 'retried too early', first + delay - now end
   put(key, 'passed', now + remember)
   put(retries_key, decimal(retries + 1), now + remember)
@@ -141,6 +156,7 @@ function changes.renew()
     local old, leases, expires = split(sound and value or ''), {}, 0
     local function keep(name, count, lapses)
       if count and lapses and count > 0 and lapses > now then
+        if lapses > until_time + max_skew then lapses = until_time end
         leases[#leases + 1] = name .. ' ' .. decimal(count) .. ' ' .. decimal(lapses)
         expires = math.max(expires, lapses)
       end

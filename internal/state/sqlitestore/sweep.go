@@ -20,7 +20,8 @@ type sweeper struct {
 // changes fail for want of it. A fault only puts the step off; the next batch
 // meets and reports it.
 func (s *sweeper) step(c *conn) {
-	if s.now-s.swept < sweepInterval && c.newKeys < sweepNewKeys || c.begin() != nil {
+	// The distance counts, since the clock may have been set back.
+	if max(s.now-s.swept, s.swept-s.now) < sweepInterval && c.newKeys < sweepNewKeys || c.begin() != nil {
 		return
 	}
 	next, err := s.remove(c)
