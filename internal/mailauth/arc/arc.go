@@ -15,6 +15,7 @@ import (
 	"github.com/postern/postern/internal/mail/message"
 	"github.com/postern/postern/internal/mailauth"
 	"github.com/postern/postern/internal/mailauth/authres"
+	"github.com/postern/postern/internal/mailauth/dmarc"
 	"github.com/postern/postern/internal/mailauth/internal/signature"
 	"github.com/postern/postern/internal/net/resolver"
 )
@@ -26,6 +27,8 @@ type Result struct {
 	Sealer string // the latest sealer's domain; "" unless the chain passed
 
 	sets []set // of a chain that passed or may yet, and whose signature covers From
+	// organisation finds an organisational domain, within the context of Validate.
+	organisation func(domain string) (string, error)
 }
 
 // Validate checks m's chain as §5.2 says: its structure, the latest message
@@ -53,6 +56,7 @@ func Validate(ctx context.Context, r resolver.Resolver, m *message.Message) Resu
 	}
 	if result.Result != mailauth.Fail && slices.Contains(content.Names, "from") && len(signed.Fields("from")) == 1 {
 		result.sets = sets
+		result.organisation = func(domain string) (string, error) { return dmarc.OrganisationalDomain(ctx, r, domain) }
 	}
 	return result
 }
@@ -92,40 +96,58 @@ func broken(cause mailauth.Outcome, what string, instance int) mailauth.Outcome 
 }
 
 // Vouch says whether a trusted sealer saw DMARC pass for the From domain: Pass if
-// so, TempError if that hangs on a key that could not be fetched, and else None.
+// so, TempError if that hangs on a lookup that failed, and else None. Some sealers
+// record the organisational domain, whose policy they applied, in place of From's.
 //
 // It looks back from the latest set only as far as every sealer is trusted. A
 // later stranger could have replaced the message and still left a valid chain.
 func (r Result) Vouch(trusted func(domain string) bool, from string) mailauth.Outcome {
+	word := mailauth.None.Because("no trusted ARC sealer saw DMARC pass for %s", from)
 	for _, s := range slices.Backward(r.sets) {
 		if !trusted(s.seal.Domain) {
 			break
 		}
-		if !s.recordsPass(from) {
-			continue
-		}
-		if r.Result == mailauth.TempError {
+		passed, err := r.standsFor(s.passedDomain(), from)
+		switch {
+		case err != nil:
+			word = mailauth.Temporary(err)
+		case passed && r.Result == mailauth.TempError:
 			return r.Outcome
+		case passed:
+			return mailauth.Pass.Because("the trusted ARC sealer %s saw DMARC pass for %s", s.seal.Domain, from)
 		}
-		return mailauth.Pass.Because("the trusted ARC sealer %s saw DMARC pass for %s", s.seal.Domain, from)
 	}
-	return mailauth.None.Because("no trusted ARC sealer saw DMARC pass for %s", from)
+	return word
 }
 
-// recordsPass wants every DMARC result in the set to agree, in case a sealer has
-// copied a forged one beside its own.
-func (s set) recordsPass(from string) bool {
-	found := false
+// standsFor reports whether recorded is from, or its organisational domain.
+func (r Result) standsFor(recorded, from string) (bool, error) {
+	if recorded == "" || !mailauth.Within(from, recorded) {
+		return false, nil
+	}
+	if recorded == from {
+		return true, nil
+	}
+	organisation, err := r.organisation(from)
+	return organisation == recorded, err
+}
+
+// passedDomain returns the domain for which the set records a DMARC pass, or "".
+// It wants every DMARC result in the set to agree, in case a sealer has copied a
+// forged one beside its own.
+func (s set) passedDomain() string {
+	var passed string
 	for _, method := range authres.Parse(s.results.Unfolded()) {
 		if method.Name != "dmarc" {
 			continue
 		}
-		if method.Result != mailauth.Pass || address.Domain(method.Property("header.from")) != from {
-			return false
+		domain := address.Domain(method.Property("header.from"))
+		if method.Result != mailauth.Pass || domain == "" || passed != "" && domain != passed {
+			return ""
 		}
-		found = true
+		passed = domain
 	}
-	return found && from != ""
+	return passed
 }
 
 // Method returns the result for Authentication-Results (§6).

@@ -42,6 +42,9 @@ func TestArcsignChains(t *testing.T) {
 		{"trusted", once, "", "list.example", "example.net", "pass list.example pass"},
 		{"untrusted", once, "", "other.example", "example.net", "pass list.example none"},
 		{"another From domain", once, "", "list.example", "example.org", "pass list.example none"},
+		{"recorded for the organisation", once, "", "list.example", "news.example.net", "pass list.example pass"},
+		{"recorded for another organisation above", once, "", "list.example", "own.example.net", "pass list.example none"},
+		{"organisation out of reach", once, "", "list.example", "slow.example.net", "pass list.example temperror"},
 		{"body changed", changed, "", "list.example", "example.net", "fail  none"},
 		{"subject changed", strings.Replace(once, "Lunch", "Dinner", 1), "", "list.example", "example.net", "fail  none"},
 		{"results changed", forged, "", "next.example", "example.net", "fail  none"},
@@ -51,7 +54,10 @@ func TestArcsignChains(t *testing.T) {
 		{"trusted key out of reach", once, "list.example", "list.example", "example.net", "temperror  temperror"},
 		{"stranger's key out of reach", twice, "next.example", "list.example", "example.net", "temperror  none"},
 	} {
-		lines := []string{records}
+		lines := []string{
+			records, `_dmarc.example.net TXT "v=DMARC1; p=reject"`,
+			`_dmarc.own.example.net TXT "v=DMARC1; p=reject; psd=n"`, "_dmarc.slow.example.net TIMEOUT",
+		}
 		if c.fault != "" {
 			lines = append(lines, "arc._domainkey."+c.fault+" TIMEOUT")
 		}
@@ -67,7 +73,7 @@ func TestArcsignChains(t *testing.T) {
 	}
 }
 
-func TestRecordsPass(t *testing.T) {
+func TestPassedDomain(t *testing.T) {
 	for results, want := range map[string]bool{
 		"dmarc=pass (p=reject) action=none header.from=example.net": true,
 		"dmarc=pass": false,
@@ -76,7 +82,7 @@ func TestRecordsPass(t *testing.T) {
 		"dmarc=pass header.from=example.net; dmarc=fail header.from=example.net": false,
 	} {
 		s := set{results: message.Field{Value: " i=1; mx.example; " + results}}
-		if got := s.recordsPass("example.net"); got != want {
+		if got := s.passedDomain() == "example.net"; got != want {
 			t.Errorf("%s: got %t", results, got)
 		}
 	}

@@ -10,6 +10,7 @@ package dmarc
 
 import (
 	"context"
+	"slices"
 
 	"github.com/miekg/dns"
 
@@ -70,6 +71,7 @@ func Check(ctx context.Context, r resolver.Resolver, in Input) Result {
 	switch {
 	case err != nil:
 		result.Outcome = mailauth.Temporary(err)
+		result.passWithoutRecord(in)
 	case record == nil && t.conflict != "":
 		result.Outcome = mailauth.None.Because("%s has several DMARC records, so none counts", t.conflict)
 	case record == nil:
@@ -82,6 +84,17 @@ func Check(ctx context.Context, r resolver.Resolver, in Input) Result {
 		result.applyPolicy(ctx, r, in.Sample)
 	}
 	return result
+}
+
+// passWithoutRecord settles a result whose record could not be fetched. A pass for
+// the From domain itself is aligned in either mode (§4.4), so no record could
+// make the message fail.
+func (r *Result) passWithoutRecord(in Input) {
+	r.SPFAligned = in.SPF.Result == mailauth.Pass && in.SPF.Domain == r.From
+	r.DKIMAligned = slices.ContainsFunc(in.DKIM, func(s dkim.Signature) bool { return s.Result == mailauth.Pass && s.Domain == r.From })
+	if r.SPFAligned || r.DKIMAligned {
+		r.Outcome = mailauth.Pass.Because("SPF or DKIM passed for %s itself, so its record is not needed: %s", r.From, r.Reason)
+	}
 }
 
 // authenticate looks for an aligned pass. Failing that, anything that might have

@@ -64,6 +64,10 @@ func TestAlignment(t *testing.T) {
 		{"example.net", "dkim:pass:slow.example.net", "temperror"},
 		{"example.net", "spf:temperror:forger.net dkim:pass:forger.net", "fail"},
 		{"slow.example.net", "dkim:pass:example.net", "temperror"},
+		{"slow.example.net", "spf:pass:slow.example.net", "pass spf"},
+		{"slow.example.net", "spf:fail:slow.example.net dkim:pass:slow.example.net", "pass dkim"},
+		{"a.slow.example.net", "dkim:pass:example.net dkim:pass:a.slow.example.net", "pass dkim"},
+		{"slow.example.net", "spf:softfail:slow.example.net dkim:fail:slow.example.net", "temperror"},
 		{"example.org", "spf:pass:example.org", "none"},
 	} {
 		result := Check(t.Context(), zone, input(c[0], c[1]))
