@@ -59,6 +59,13 @@ func TestDeliveryIsReportedForEachRecipient(t *testing.T) {
 	}
 }
 
+func TestEmptyLocalPartIsPassedOn(t *testing.T) {
+	mx, r := pair(t, script{}, setup{})
+	r.hello().say(`MAIL FROM:<""@example.org>`, "250 *").say(`RCPT TO:<""@example.net>`, rcptOK).
+		say("DATA", "354 *").say(letter+".", dataOK).quit()
+	mx.wantCommands("EHLO relay.example.org", `MAIL FROM:<""@example.org>`, `RCPT TO:<""@example.net>`, "DATA", "QUIT")
+}
+
 func TestEachRefusalAtEachStage(t *testing.T) {
 	for key, stage := range map[string]string{"RCPT": "rcpt", "DATA": "data-command", ".": "data-final"} {
 		for _, c := range []struct{ remote, config, want string }{
