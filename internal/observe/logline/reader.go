@@ -12,19 +12,21 @@ import (
 )
 
 const (
-	maxLine     = 1 << 20
-	recordStart = `{"time":"`
-	gzipMagic   = "\x1f\x8b"
+	maxLine       = 1 << 20
+	recordStart   = `{"time":"`
+	byteOrderMark = "\ufeff"
+	gzipMagic     = "\x1f\x8b"
 )
 
-// Reader finds the decisions in a log. Lines may carry a prefix from syslog,
-// journalctl or a container runtime, and may be mixed with other programs'
-// lines. A log that logrotate has gzipped is read as it is.
+// Reader finds the decisions in a log. Lines may carry prefixes from syslog,
+// journalctl or a container runtime, be wrapped in Docker's JSON, and be mixed with
+// other programs' lines. A log that logrotate has gzipped is read as it is.
 type Reader struct {
 	in      io.Reader
 	err     error
 	damaged int
 	dropped int64
+	docker  dockerLog
 }
 
 // NewReader returns a Reader of in.
@@ -38,7 +40,14 @@ func (r *Reader) All() iter.Seq[*Decision] {
 	return func(yield func(*Decision) bool) {
 		var in *bufio.Reader
 		for in, r.err = unzipped(r.in); r.err == nil; {
-			if d := r.decode(r.line(in)); d != nil && !yield(d) {
+			d := r.decode(r.unwrap(r.line(in)))
+			if d != nil && !yield(d) {
+				return
+			}
+		}
+		for _, unended := range [][]byte{r.docker.stdout, r.docker.stderr} {
+			d := r.decode(unended)
+			if d != nil && !yield(d) {
 				return
 			}
 		}
@@ -85,6 +94,18 @@ func (r *Reader) line(in *bufio.Reader) []byte {
 	return nil
 }
 
+func (r *Reader) unwrap(line []byte) []byte {
+	line = bytes.TrimPrefix(line, []byte(byteOrderMark))
+	if !bytes.HasPrefix(line, []byte(dockerStart)) {
+		return line
+	}
+	line, ok := r.docker.unwrap(line)
+	if !ok {
+		r.damaged++
+	}
+	return line
+}
+
 func (r *Reader) decode(line []byte) *Decision {
 	record, ok := cutPrefix(line)
 	if !ok {
@@ -100,18 +121,6 @@ func (r *Reader) decode(line []byte) *Decision {
 		d, _ = r.decodeRecord(record[next:])
 	}
 	return d
-}
-
-// cutPrefix returns the line from its first brace. Syslog's tag ends in ": ";
-// a brace further on is inside some other program's message, where a client
-// could have put a forged decision, say as its HELO.
-func cutPrefix(line []byte) (record []byte, ok bool) {
-	start := bytes.IndexByte(line, '{')
-	if start < 0 {
-		return nil, false
-	}
-	_, afterTag, _ := bytes.Cut(line[:start], []byte(": "))
-	return line[start:], len(bytes.TrimSpace(afterTag)) == 0
 }
 
 func looksOurs(record string) bool {

@@ -33,6 +33,26 @@ var logs = map[string]struct {
 	"cut off":          {typicalLine[:200] + "\n" + typicalLine + "\n" + typicalLine[:4], 1, 2},
 	"cut and resumed":  {typicalLine[:200] + typicalLine, 1, 1},
 	"bad value":        {strings.Replace(typicalLine, "203.0", "903.0", 1), 0, 1},
+
+	"two prefixes":         {"Jan  5 10:00:01 host mail[9]: Jan  5 10:00:00 mx policyd[71]: " + typicalLine, 1, 0},
+	"two, with ISO times":  {"2026-01-05T10:00:01+01:00 host docker/1f[9]: 2026-01-05T10:00:00.5Z mx postern: " + typicalLine, 1, 0},
+	"two tags":             {"Jan  5 10:00:01 host mail[9]: milterd[71]: " + typicalLine + "\nhost mail: postern: " + typicalLine, 2, 0},
+	"RFC 5424 inside":      {"Jan  5 10:00:01 host mail[9]: <22>1 2026-01-05T10:00:00Z mx policyd 71 - - " + typicalLine, 1, 0},
+	"forged with a prefix": {"mx postfix/smtpd[9]: improper command after EHLO: Jan  5 10:00:00 mx policyd[71]: " + typicalLine, 0, 0},
+	"forged after an id":   {"mx postfix/cleanup[9]: 4XyZ: " + typicalLine, 0, 0},
+
+	"Docker":             {docker("stderr", otherLine+"\n") + docker("stderr", typicalLine+"\r\n"), 1, 0},
+	"Docker and syslog":  {docker("stdout", "Jan  5 10:00:00 mx policyd[71]: "+typicalLine+"\n"), 1, 0},
+	"Docker in parts":    {docker("stderr", typicalLine[:90]) + docker("stdout", "other\n") + docker("stderr", typicalLine[90:]+"\n"), 1, 0},
+	"Docker, cut off":    {docker("stderr", typicalLine+"\n")[:90] + "\n" + docker("stderr", typicalLine[:90]), 0, 2},
+	"Docker, no newline": {docker("stderr", typicalLine), 1, 0},
+	"forged in Docker":   {docker("stdout", "mx postfix/smtpd[9]: improper command after EHLO: "+typicalLine+"\n"), 0, 0},
+}
+
+// docker returns a line of Docker's json-file log.
+func docker(stream, text string) string {
+	quoted, _ := json.Marshal(text)
+	return `{"log":` + string(quoted) + `,"stream":"` + stream + `","time":"2026-01-05T10:00:00.123456789Z"}` + "\n"
 }
 
 func TestReader(t *testing.T) {
