@@ -25,10 +25,11 @@ var (
 	eximBare = regexp.MustCompile(`^from \[` + ipText + `\]$`)
 	// name (HELO helo) (ident@address): qmail, qpsmtpd, early Haraka
 	qmail = regexp.MustCompile(`^from \S+ \((?:HELO|EHLO) (\S*)\) \((?:\S*@)?\[?` + ipText + `\]?\)`)
-	// helo (ident@name [address] remark): Postfix, sendmail, OpenSMTPD, Haraka, Gmail
+	// helo (ident@name [address] remark): Postfix, sendmail, OpenSMTPD, Haraka, Gmail,
+	// and Stalwart, whose remark is the client's AS and country
 	// helo (ident@address): Exchange, and qmail when the HELO is the name
 	heloFirst = regexp.MustCompile(`^from (?:(.+?) )?\((?:(?:\S*@)?(?:(\S*) )?` + literal +
-		`( \(may be forged\)| [A-Za-z ]+)?|(?:\S*@)?` + ipText + `)\)`)
+		`( \((?:may be forged|AS\d+\b.*?|[A-Z]{2})\)| [A-Za-z ]+)?|(?:\S*@)?` + ipText + `)\)`)
 )
 
 // client is what a from clause says, as yet unchecked.
@@ -39,7 +40,17 @@ type client struct {
 }
 
 // readFrom reads the start of a from clause, and returns the rest.
-func readFrom(from string, exim bool) (c client, rest string, ok bool) {
+func readFrom(from, by string) (c client, rest string, ok bool) {
+	for _, d := range dialects {
+		if d.by.MatchString(by) {
+			c, ok = d.read(from)
+			return c, "", ok
+		}
+	}
+	if c, found := readEcelerity(from); found {
+		return c, "", c.ip != ""
+	}
+	exim := byExim.MatchString(by)
 	if m := eximNamed.FindStringSubmatch(from); m != nil {
 		return client{ip: m[2], name: m[1], helo: eximHelo(m[3], m[1])}, from[len(m[0]):], true
 	}
@@ -67,6 +78,10 @@ func readHeloFirst(from string, exim bool) (c client, rest string, ok bool) {
 		return client{}, "", false
 	}
 	helo, ptr, remark := m[1], m[2], m[4]
+	// The remark or the first word may hold the true address, if the client's words have imitated this form.
+	if secondClause.MatchString(remark) || (ptr == "HELO" || ptr == "EHLO") && secondClause.MatchString(helo) {
+		return client{}, "", false
+	}
 	c = client{ip: cmp.Or(m[3], m[5]), helo: helo}
 	if exim {
 		c.name = helo

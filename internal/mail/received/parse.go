@@ -18,9 +18,10 @@ var (
 
 	// These match the by clause. Of the MTAs that put the HELO first, only
 	// Postfix and sendmail are known to confirm the name that they write.
-	// OpenSMTPD, Haraka and qmail write whatever the PTR record says.
+	// OpenSMTPD, Haraka, Stalwart and qmail write whatever the PTR record says.
 	byExim      = regexp.MustCompile(`^\S+ (?:.* )?\(Exim `)
 	byConfirmer = regexp.MustCompile(`^\S+ \((?:Postfix\b|8\.\d+\.)`)
+	byStalwart  = regexp.MustCompile(`^\S+ \(Stalwart\b`)
 	withTLS     = regexp.MustCompile(`(?i) with (?:E|UTF8)?[SL]MTPSA?\b|\((?:version=)?TLS| encrypted\)? E?SMTP`) // RFC 3848, 6531
 
 	// envelope is where the by clause starts to quote the client again.
@@ -31,7 +32,7 @@ var (
 // with its folds: they show where the client's words end.
 func Parse(value string) Hop {
 	from, by := clauses(value)
-	c, rest, ok := readFrom(from, byExim.MatchString(by))
+	c, rest, ok := readFrom(from, by)
 	if !ok || secondClause.MatchString(rest) {
 		return Hop{}
 	}
@@ -39,11 +40,12 @@ func Parse(value string) Hop {
 	if !ok {
 		return Hop{}
 	}
-	postfixTLS := c.ptr != "" && strings.HasPrefix(squeeze(value)[len(from)-len(rest):], " (using TLS")
-	if postfixTLS || byConfirmer.MatchString(by) {
+	// Postfix writes this remark, whatever mail_name it goes by. So does Stalwart.
+	usingTLS := c.ptr != "" && strings.HasPrefix(squeeze(value)[len(from)-len(rest):], " (using TLS")
+	if usingTLS && !byStalwart.MatchString(by) || byConfirmer.MatchString(by) {
 		c.name = c.ptr
 	}
-	return Hop{IP: ip, Name: hostName(c.name), Helo: c.helo, TLS: postfixTLS || withTLS.MatchString(by)}
+	return Hop{IP: ip, Name: hostName(c.name), Helo: c.helo, TLS: usingTLS || withTLS.MatchString(by)}
 }
 
 // clauses returns all the text in which the true from clause may lie, and what

@@ -24,6 +24,12 @@ const (
 	gmail    = "\r\n        by mx.google.com with ESMTP id s20si85.2026.01.05\r\n        for <jo@example.org>" + date
 	qmailEnd = "\r\n  by mx2 with SMTP; 5 Jan 2026 10:00:00 -0000"
 	exchange = " by\r\n mx2 (10.0.0.1) with Microsoft SMTP Server id 15.2.25.45 via Frontend\r\n Transport" + date
+
+	stalwart  = "\r\n\tby mx2 (Stalwart SMTP) with ESMTP id 4BB2" + date
+	fetchmail = "\r\n\tby mx2 with POP3 (fetchmail-6.4.37)\r\n\tfor <jo@example.org> (single-drop)" + date
+	cgate     = "\r\n  by mx2 (CommuniGate Pro SMTP 6.2.7)\r\n  with ESMTP id 1749 for jo@example.org" + date
+	ecelerity = "\r\n\tby mx2 (envelope-from <al@example.net>)\r\n\t(ecelerity 4.2.38.62370 r(:)) with ESMTP\r\n\tid 57/78-22886" + date
+	yahoo     = "\r\n by atlas125.free.mail.bf1.yahoo.com with SMTP" + date
 )
 
 var samples = []struct {
@@ -87,10 +93,43 @@ var samples = []struct {
 	{"from pc ([2001:db8::9%4]) by mx2 ([fe80::1%4]) with mapi id 15.20.1.2", Hop{v6, "", "pc", false}},
 	{"from ([203.0.113.9] RDNS failed) by mx2 with Microsoft SMTPSVC(5.0.2195.6713)", Hop{v4, "", "", false}},
 
+	// Stalwart, which does not confirm the name
+	{"from a (a.example.net [203.0.113.9] (AS64500 Example Net, DE)) by mx2 (Stalwart SMTP)", Hop{v4, "", "a", false}},
+	{"from a (a.example [2001:db8::9] (AS64500 Example (Europe) Ltd.))" + stalwart, Hop{v6, "", "a", false}},
+	{"from a (a.example [203.0.113.9] (DE))" + stalwart, Hop{v4, "", "a", false}},
+	{"from a (a.example [203.0.113.9])\r\n\t(using TLSv1.3 with cipher X)" + stalwart, Hop{v4, "", "a", true}},
+
+	// fetchmail
+	{"from pop.example.net [203.0.113.9] by mx2 with POP3 (fetchmail-6.4.37)", Hop{v4, "", "", false}},
+	{"from pop.example.net [2001:db8::9]" + fetchmail, Hop{v6, "", "", false}},
+	{"from x [192.0.2.1]" + smtpd, Hop{}},
+
+	// CommuniGate Pro
+	{"from [203.0.113.9] (HELO [192.0.2.1])" + cgate, Hop{v4, "", "[192.0.2.1]", false}},
+	{"from [2001:db8::9] (account\r\n al@example.net HELO pc)\r\n by mx2 (CommuniGate Pro SMTP 6.3.19)\r\n with ESMTPSA id 4", Hop{v6, "", "pc", true}},
+	{"from a.example ([203.0.113.9] verified)" + cgate, Hop{v4, "", "a.example", false}},
+	{"from a.example (account al@example.net [203.0.113.9]\r\n verified)" + cgate, Hop{v4, "", "a.example", false}},
+
+	// Ecelerity (Momentum)
+	{"from [203.0.113.9] ([203.0.113.9:47484]\r\n\thelo=[192.0.2.1])" + ecelerity, Hop{v4, "", "[192.0.2.1]", false}},
+	{"from [2001:db8::9] ([2001:db8::9:4711] helo=pc)" + ecelerity, Hop{v6, "", "pc", false}},
+	{"from [203.0.113.9] ([203.0.113.9:33100])" + ecelerity, Hop{v4, "", "", false}},
+	{"from ([203.0.113.9:49601] helo=pc) by mx2 (ecelerity 2.1.1.3 r(11743)) with ESMTP", Hop{v4, "", "pc", false}},
+
+	// Yahoo, Zoho, GMX and IONOS, Mail.ru
+	{"from 203.0.113.9 (EHLO [192.0.2.1])\r\n by 10.0.0.1 with SMTPs" + date, Hop{v4, "", "[192.0.2.1]", true}},
+	{"from 127.0.0.1  (EHLO pc) (203.0.113.9)\r\n  by mta4162.mail.bf1.yahoo.com with SMTPS" + date, Hop{v4, "", "pc", true}},
+	{"from pc (203.0.113.9 [203.0.113.9]) by mx.zohomail.com\r\n\twith SMTPS id 1695.11" + date, Hop{v4, "", "pc", true}},
+	{"from pc ([203.0.113.9]) by mx-ha.gmx.net (mxgmx007\r\n [192.0.2.1]) with ESMTPS (Nemesis) id 1Mx" + date, Hop{v4, "", "pc", true}},
+	{"from [203.0.113.9] (port=40620 helo=pc)\r\n\tby mx2.mail.ru with esmtp (envelope-from <al@example.net>)", Hop{v4, "", "pc", false}},
+
 	// Two readings: either address could be the client's own invention.
 	{"from [203.0.113.9] (helo=x [192.0.2.1])" + exim, Hop{}},
 	{"from [192.0.2.1] (helo=x@[203.0.113.9])" + sendmail, Hop{}},
 	{"from x (a.example [192.0.2.1]) by mx2 (Postfix) (b.example [203.0.113.9])" + gmail, Hop{}},
+	{"from [203.0.113.9] (HELO [192.0.2.1]) by mx2", Hop{}},
+	{"from 203.0.113.9 (EHLO [192.0.2.1]) by mx2", Hop{}},
+	{"from [2001:db8::9] ([2001:db8::9:4711]) by mx2", Hop{}},
 	{"", Hop{}},
 }
 
@@ -118,6 +157,12 @@ var formats = []struct{ value, name string }{
 	{"from $helo (a.example [$ip])" + haraka, ""},
 	{"from $helo (a.example. [$ip])" + gmail, ""},
 	{"from $helo ($ip)" + exchange, ""},
+	{"from $helo (a.example [$ip] (AS64500 Example Net, DE))" + stalwart, ""},
+	{"from [$ip] (HELO $helo)" + cgate, ""},
+	{"from [$ip] (account al HELO $helo)" + cgate, ""},
+	{"from $helo ([$ip] verified)" + cgate, ""},
+	{"from [$ip] ([$ip:4711] helo=$helo)" + ecelerity, ""},
+	{"from $ip (EHLO $helo)" + yahoo, ""},
 }
 
 var hostile = rapid.Map(rapid.SliceOfN(rapid.SampledFrom([]string{
@@ -125,6 +170,8 @@ var hostile = rapid.Map(rapid.SliceOfN(rapid.SampledFrom([]string{
 	"192.0.2.1", "[192.0.2.1]", "[IPv6:2001:db8::bad]", " (192.0.2.1)", " ([192.0.2.1])", " (bank.example [192.0.2.1])",
 	"bank.example ([192.0.2.1] helo=", " (bank.example [$ip])", " (helo=x)", " (HELO x)", " (may be forged)",
 	" by mx2 (Postfix) with ESMTPS", " by mx2 with esmtps (Exim 4.96)", " (using TLSv1.3)", " for <",
+	" (a [192.0.2.1] (AS1 ", "))", " verified)", "[192.0.2.1] (HELO ", "192.0.2.1 (EHLO ", "[192.0.2.1] ([192.0.2.1:25] helo=", "x) (192.0.2.1",
+	" by mx2 (CommuniGate Pro SMTP 6)", " by mx2 with POP3 (fetchmail-6)", " by mx2 with SMTPs",
 }), 1, 8), func(parts []string) string { return strings.Join(parts, "") })
 
 // checkHelo puts helo, unchecked, into every format. It may hide the client,

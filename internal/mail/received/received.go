@@ -35,28 +35,40 @@ type Hop struct {
 	TLS  bool
 }
 
-// Origin returns the first hop from the top that is not inside. The client is
-// unknown if the fields run out, or one on the way has no readable address:
-// that may be mail submitted on the relay itself, with forged fields below.
+// Origin returns the first hop from the top that is neither inside nor from a
+// relay to itself, as through a content filter. The client is unknown if the
+// fields run out, or one on the way has no readable address: that may be mail
+// submitted on the relay itself, with forged fields below.
 func Origin(h message.Header, inside func(Hop) bool) (Hop, error) {
 	fields := h.All("Received")
 	if len(fields) > maxHops {
 		return Hop{}, ErrTooManyHops
 	}
 	for _, f := range slices.DeleteFunc(fields, isQmailStamp) {
-		if hop := Parse(f.Value); !hop.IP.IsValid() || !inside(hop) {
+		hop := Parse(f.Value)
+		if !hop.IP.IsValid() || !inside(hop) && !isLocalhost(hop.IP) {
 			return hop, nil
 		}
 	}
 	return Hop{}, nil
 }
 
-// Nth returns hop n, the top one being 1. It is unknown where Origin's would be.
+// Nth returns hop n, the top one being 1, or the next below it that is not from a
+// relay to itself. It is unknown where Origin's would be.
 func Nth(h message.Header, n int) (Hop, error) {
+	if n < 1 {
+		return Hop{}, nil
+	}
 	return Origin(h, func(Hop) bool {
 		n--
-		return n != 0
+		return n > 0
 	})
+}
+
+// isLocalhost leaves out the rest of 127.0.0.0/8, from which proxies and tunnels
+// pass on strangers' connections.
+func isLocalhost(ip netip.Addr) bool {
+	return ip == netip.AddrFrom4([4]byte{127, 0, 0, 1}) || ip == netip.IPv6Loopback()
 }
 
 var qmailStamp = regexp.MustCompile(`^\(qmail \d+ invoked from network\);`)

@@ -16,6 +16,8 @@ const (
 	fromClient = "from pc (unknown [203.0.113.9]) by in.relay.example (Postfix)"
 	fromForger = "from x (x [192.0.2.1])"
 	submitted  = "by mx2 (Postfix, from userid 33)"
+	fromFilter = "from localhost (localhost [127.0.0.1])" + postfix
+	intoFilter = "from mx2 ([IPv6:::1])\r\n\tby localhost (mx2 [::1]) (amavisd-new, port 10024)\r\n\twith ESMTP id yiTS" + date
 )
 
 func header(values ...string) message.Header {
@@ -42,6 +44,8 @@ func TestOrigin(t *testing.T) {
 		"submitted on the relay": {header(submitted, fromForger), netip.Addr{}},
 		"qmail":                  {header("(qmail 71 invoked from network)"+date, "from pc (203.0.113.9)"+qmailEnd), v4},
 		"submitted to qmail":     {header("(qmail 71 invoked by uid 33)"+date, fromForger), netip.Addr{}},
+		"a content filter":       {header(fromFilter, intoFilter, fromClient, fromFilter, fromForger), v4},
+		"filtered local mail":    {header(fromFilter, intoFilter, submitted, fromForger), netip.Addr{}},
 		"all inside":             {header(fromRelay, fromRelay), netip.Addr{}},
 		"no fields":              {nil, netip.Addr{}},
 	} {
@@ -56,6 +60,14 @@ func TestNth(t *testing.T) {
 	for n, want := range []netip.Addr{1: v4, 2: forged, 5: {}} {
 		if got, err := Nth(h, n); err != nil || got.IP != want {
 			t.Errorf("hop %d: got %+v, %v; want %v", n, got, err, want)
+		}
+	}
+}
+
+func TestNthGoesOnPastAContentFilter(t *testing.T) {
+	for n := 1; n <= 3; n++ {
+		if got, err := Nth(header(fromFilter, intoFilter, fromClient, fromForger), n); err != nil || got.IP != v4 {
+			t.Errorf("hop %d: got %+v, %v", n, got, err)
 		}
 	}
 }
