@@ -1,6 +1,9 @@
 # Downloads for the tests and the linter are kept outside the checkout.
 POSTERN_CACHE ?= $(or $(XDG_CACHE_HOME),$(HOME)/.cache)/postern
 
+# Which Postfix and Exim the end-to-end tests run: stable, or backports.
+MTAS = stable
+
 # Postern is pure Go. Only the race detector needs cgo, so all else shares one build cache.
 export CGO_ENABLED = 0
 
@@ -9,18 +12,18 @@ export CGO_ENABLED = 0
 SUDO := $(if $(filter 0,$(shell id -u)),,sudo)
 BIN = bin
 E2E = go test -count=1 -parallel=8 \
-	-exec "$(SUDO) env 'PATH=$(PATH)' 'POSTERN_CACHE=$(POSTERN_CACHE)' 'POSTERN_BIN=$(CURDIR)/$(BIN)' GORACE=halt_on_error=1"
+	-exec "$(SUDO) env 'PATH=$(PATH)' 'POSTERN_CACHE=$(POSTERN_CACHE)' POSTERN_MTAS=$(MTAS) 'POSTERN_BIN=$(CURDIR)/$(BIN)' GORACE=halt_on_error=1"
 
-.PHONY: build test test-deps unit e2e race lint demo bench soak clean
+.PHONY: build test test-deps unit e2e backports race lint demo bench soak clean
 .NOTPARALLEL:
 
 build:
 	go build -o bin/ ./cmd/...
 
-test: unit e2e race
+test: unit e2e backports race
 
 test-deps:
-	@scripts/test-deps "$(POSTERN_CACHE)"
+	@scripts/test-deps "$(POSTERN_CACHE)" "$(MTAS)"
 
 # Without -v, go test does not show a skip, so it is said here.
 unit: test-deps
@@ -30,7 +33,11 @@ unit: test-deps
 # One scenario: make e2e RUN=TestGate
 e2e: test-deps build
 	@echo "The end-to-end tests run as root$(if $(SUDO), (through sudo)), in namespaces of their own."
-	$(E2E) $(if $(RUN),-run '$(RUN)') ./e2e/...
+	$(E2E) $(if $(RUN),-run '$(RUN)') $(if $(SKIP),-skip '$(SKIP)') ./e2e/...
+
+# The gate and the parity table again, on the newer Postfix and Exim. sendmail has no backport.
+backports:
+	$(MAKE) e2e MTAS=backports RUN='Gate|OddAddress|Parity' SKIP='Sendmail|Parity/sendmail'
 
 # The unit tests see no whole daemon under load, so these run again with the detector.
 race: BIN = bin/race

@@ -65,13 +65,12 @@ func (via column) start(l *lab.Lab, policy string) mailSite {
 		second := map[column]string{viaPostfix: "milter.cf", viaPolicyd: "policy-alone.cf"}[via]
 		s.mx = l.Postfix(lab.PostfixConfig{
 			Postern: s.postern, NextHop: s.inbox.Addr,
-			Wiring:   []string{"policy.cf", second, "master-proxy.cf"},
-			Settings: "smtpd_tls_security_level = may",
+			Wiring: []string{"policy.cf", second, "master-proxy.cf"},
 		})
 	case viaExim, viaPRDR:
 		s.mx = l.WiredExim(lab.WiredEximConfig{Postern: s.postern, NextHop: s.inbox.Addr})
 	case viaSendmail:
-		s.mx = l.Sendmail(lab.SendmailConfig{Postern: s.postern, NextHop: s.inbox.Addr, Settings: postmasterAlias})
+		s.mx = l.Sendmail(lab.SendmailConfig{Postern: s.postern, NextHop: s.inbox.Addr, Settings: postmasterAlias, Access: lab.FrequentClients})
 	}
 	return s
 }

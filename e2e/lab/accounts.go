@@ -29,12 +29,14 @@ const (
 	postfixID = 64101 + iota
 	postdropID
 	eximID
+	smmtaID
+	smmspID
 )
 
 // addUsers puts the MTAs' users first, ahead of any that the machine has.
 func addUsers() error {
 	var users, groups string
-	for name, id := range map[string]int{"postfix": postfixID, "postdrop": postdropID, "Debian-exim": eximID} {
+	for name, id := range map[string]int{"postfix": postfixID, "postdrop": postdropID, "Debian-exim": eximID, "smmta": smmtaID, "smmsp": smmspID} {
 		users += fmt.Sprintf("%s:x:%d:%d::/nonexistent:/usr/sbin/nologin\n", name, id, id)
 		groups += fmt.Sprintf("%s:x:%d:\n", name, id)
 	}
@@ -49,19 +51,20 @@ func prepend(path, lines string) error {
 	return replaceFile(path, lines+string(old))
 }
 
-// addLogin fills the database that Cyrus SASL reads by default.
+// saslDatabase is the one that Cyrus SASL reads by default.
+const saslDatabase = "/etc/sasldb2"
+
 func addLogin() error {
-	const database = "/etc/sasldb2"
-	if err := os.RemoveAll(database); err != nil {
+	if err := os.RemoveAll(saslDatabase); err != nil {
 		return err
 	}
 	user, realm, _ := strings.Cut(Login, "@")
-	cmd := exec.Command("saslpasswd2", "-c", "-p", "-f", database, "-u", realm, user)
+	cmd := exec.Command("saslpasswd2", "-c", "-p", "-f", saslDatabase, "-u", realm, user)
 	cmd.Stdin = strings.NewReader(Password)
 	if output, err := cmd.CombinedOutput(); err != nil {
 		return fmt.Errorf("saslpasswd2, from the Debian package sasl2-bin: %w\n%s", err, output)
 	}
-	return errors.Join(os.Chown(database, 0, postfixID), os.Chmod(database, 0o640))
+	return errors.Join(os.Chown(saslDatabase, 0, postfixID), os.Chmod(saslDatabase, 0o640))
 }
 
 func addCertificate() error {

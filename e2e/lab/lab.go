@@ -5,6 +5,7 @@
 // a fresh address in 127.100.0.0/16 and listens there on its usual ports, so
 // tests run in parallel and the files in contrib need only their addresses
 // changed. A client picks any other 127.x.y.z as the host that it comes from.
+// Each MTA has its Debian package's configuration; docs/testing.md lists what differs.
 //
 //	l := lab.New(t)
 //	postern := l.Postern(policy).Start(lab.Policyd, lab.Milterd)
@@ -131,7 +132,12 @@ func Contrib(t testing.TB, name string) string {
 	t.Helper()
 	root, err := checkout()
 	must(t, err)
-	text, err := os.ReadFile(filepath.Join(root, "contrib", name))
+	return readFile(t, filepath.Join(root, "contrib", name))
+}
+
+func readFile(t testing.TB, path string) string {
+	t.Helper()
+	text, err := os.ReadFile(path)
 	must(t, err)
 	return string(text)
 }

@@ -81,7 +81,7 @@ func TestLoginsAreCheckedBySASL(t *testing.T) {
 	l := lab.New(t)
 	inbox := l.Sink()
 	for _, mta := range []*lab.MTA{
-		l.Postfix(lab.PostfixConfig{Settings: "smtpd_tls_security_level = may"}),
+		l.Postfix(lab.PostfixConfig{}),
 		l.Sendmail(lab.SendmailConfig{NextHop: inbox.Addr}),
 	} {
 		lab.Dial(t, "127.0.0.9", mta.Addr).Auth(lab.Login, "wrong").Expect("535")

@@ -13,9 +13,9 @@ import (
 	"time"
 )
 
-// PostfixConfig describes a Postfix. Left empty, it is one that takes mail for
-// [Domain] from anyone, relays for 127.0.0.1 and for [Login], and retries only
-// when its queue is flushed.
+// PostfixConfig describes a Postfix. Left empty, it is Debian's "Internet Site",
+// which takes mail for [Domain] from anyone, relays for 127.0.0.1 and for [Login],
+// and retries only when its queue is flushed.
 type PostfixConfig struct {
 	IP       string   // from NewIP, if a policy must name it first
 	Hostname string   // default: Hostname
@@ -25,62 +25,44 @@ type PostfixConfig struct {
 	Settings string   // more lines for main.cf and master.cf, which win over the wiring's
 }
 
-const postfixMain = `compatibility_level = 3.6
+// postfixInternetSite is what the package's postinst adds to its main.cf files,
+// given the default answers and Domain as the mail name.
+const postfixInternetSite = `
+smtpd_relay_restrictions = permit_mynetworks permit_sasl_authenticated defer_unauth_destination
+myhostname = {hostname}
+alias_maps = hash:{dir}/aliases
+alias_database = hash:{dir}/aliases
+myorigin = {dir}/mailname
+mydestination = $myhostname, ` + Domain + `, localhost.$mydomain, localhost
+relayhost =
+mynetworks = 127.0.0.0/8 [::ffff:127.0.0.0]/104 [::1]/128
+mailbox_size_limit = 0
+recipient_delimiter = +
+inet_interfaces = all
+inet_protocols = all
+`
+
+// postfixDifferences is all that the lab changes. docs/testing.md must give the
+// reason for each line that is not a path, a log or a retry timer.
+const postfixDifferences = `
 queue_directory = {dir}/queue
 data_directory = {dir}/data
 meta_directory = {dir}
+smtpd_tls_cert_file = ` + CertificateFile + `
+smtpd_tls_key_file = ` + CertificateFile + `
 maillog_file = {dir}/log/mainlog
 maillog_file_prefixes = {dir}
-myhostname = {hostname}
-myorigin = ` + Domain + `
-mydestination = ` + Domain + `
+queue_run_delay = 1h
+minimal_backoff_time = 1h
+maximal_backoff_time = 1h
+
 mynetworks = 127.0.0.1/32
-inet_interfaces = loopback-only
 smtp_bind_address = {ip}
 relayhost = {nexthop}
 local_transport = smtp:{nexthop}
 local_recipient_maps =
-alias_maps =
-recipient_delimiter = +
-message_size_limit = 0
-mailbox_size_limit = 0
-smtpd_authorized_xclient_hosts = 127.0.0.0/8
 smtpd_sasl_auth_enable = yes
-smtpd_tls_chain_files = ` + CertificateFile + `
-queue_run_delay = 1h
-minimal_backoff_time = 1h
-maximal_backoff_time = 1h
-smtp_connection_cache_on_demand = no
-in_flow_delay = 0
-smtpd_error_sleep_time = 0
-smtpd_soft_error_limit = 1000
-smtpd_hard_error_limit = 1000
-smtpd_client_connection_count_limit = 0
-`
-
-const postfixMaster = `pickup unix n - n 60 1 pickup
-cleanup unix n - n - 0 cleanup
-qmgr unix n - n 300 1 qmgr
-tlsmgr unix - - n 1000? 1 tlsmgr
-rewrite unix - - n - - trivial-rewrite
-bounce unix - - n - 0 bounce
-defer unix - - n - 0 bounce
-trace unix - - n - 0 bounce
-verify unix - - n - 1 verify
-flush unix n - n 1000? 0 flush
-proxymap unix - - n - - proxymap
-proxywrite unix - - n - 1 proxymap
-smtp unix - - n - - smtp
-relay unix - - n - - smtp
-lmtp unix - - n - - lmtp
-showq unix n - n - - showq
-error unix - - n - - error
-retry unix - - n - - error
-discard unix - - n - - discard
-anvil unix - - n - 1 anvil
-scache unix - - n - 1 scache
-postlog unix-dgram n - n - 1 postlogd
-smtp inet n - n - - smtpd
+smtpd_authorized_xclient_hosts = 127.0.0.0/8
 `
 
 // Postfix starts a Postfix. It runs the master daemon itself, because the checks
@@ -95,9 +77,15 @@ func (l *Lab) Postfix(c PostfixConfig) *MTA {
 	for _, queue := range strings.Fields("active bounce corrupt defer deferred flush hold incoming maildrop private public saved trace") {
 		l.mkdir(name+"/queue/"+queue, postfixID)
 	}
+	l.furnishChroot(name + "/queue")
+	l.WriteFile(name+"/mailname", Domain+"\n")
 
-	text := strings.NewReplacer("{dir}", m.Dir, "{ip}", m.IP, "{hostname}", cmp.Or(c.Hostname, Hostname),
-		"{nexthop}", postfixNextHop(c.NextHop)).Replace(postfixMain + postfixMaster)
+	var text string
+	for _, file := range []string{"main.cf.debian", "main.cf.tls", "master.cf.dist"} {
+		text += readFile(l.t, "/usr/share/postfix/"+file)
+	}
+	text += strings.NewReplacer("{dir}", m.Dir, "{ip}", m.IP, "{hostname}", cmp.Or(c.Hostname, Hostname),
+		"{nexthop}", postfixNextHop(c.NextHop)).Replace(postfixInternetSite + postfixDifferences)
 	for _, file := range c.Wiring {
 		text += c.Postern.Rewire(Contrib(l.t, "postfix/"+file))
 	}
@@ -105,6 +93,7 @@ func (l *Lab) Postfix(c PostfixConfig) *MTA {
 		// Postfix waits for a file that was written in the last second to settle.
 		must(l.t, os.Chtimes(l.WriteFile(name+"/"+file, lines), time.Time{}, time.Now().Add(-time.Hour)))
 	}
+	l.Run(l.t, "postalias", "-c", m.Dir, "hash:"+l.WriteFile(name+"/aliases", "postmaster: root\n"))
 
 	m.daemon = []string{"/usr/lib/postfix/sbin/master", "-d", "-c", m.Dir}
 	m.flush = []string{"postqueue", "-c", m.Dir, "-f"}
@@ -112,6 +101,15 @@ func (l *Lab) Postfix(c PostfixConfig) *MTA {
 	m.Start()
 	m.WaitLog(l.t, "daemon started") // every listener is open
 	return m
+}
+
+// furnishChroot copies in what Debian's start script does, and the logins.
+func (l *Lab) furnishChroot(queue string) {
+	l.t.Helper()
+	l.WriteFile(queue+"/etc/resolv.conf", readFile(l.t, l.dir+"/resolv.conf"))
+	for _, file := range []string{"/etc/hosts", "/etc/nsswitch.conf", "/etc/services", saslDatabase} {
+		l.WriteFile(queue+file, readFile(l.t, file))
+	}
 }
 
 func postfixNextHop(addr string) string {
@@ -125,25 +123,34 @@ func postfixNextHop(addr string) string {
 var (
 	postfixEntry     = regexp.MustCompile(`(?m)^[^\s#].*(\n[ \t].*)*`) // a line and its continuations
 	postfixParameter = regexp.MustCompile(`^([\w-]+)\s*=`)
+	postfixService   = regexp.MustCompile(`^\S+\s*\S*`) // its name and type
 	postfixListener  = regexp.MustCompile(`^(?:\S+:)?(\w+\s+inet\s)`)
 )
 
-// sortPostfixLines deals entries out to main.cf and master.cf. The last value of
-// a parameter is the only one kept, and every listener moves to ip.
+// sortPostfixLines deals entries out to main.cf and master.cf, and moves every
+// listener to ip. An entry replaces any earlier one for its parameter or service.
 func sortPostfixLines(text, ip string) map[string]string {
-	var main, master strings.Builder
-	parameters := map[string]string{}
+	type key struct{ file, name string }
+	var order []key
+	entries := map[key]string{}
 	for _, entry := range postfixEntry.FindAllString(text, -1) {
+		var k key
 		if match := postfixParameter.FindStringSubmatch(entry); match != nil {
-			parameters[match[1]] = entry
+			k = key{"main.cf", match[1]}
 		} else {
-			fmt.Fprintln(&master, postfixListener.ReplaceAllString(entry, ip+":$1"))
+			entry = postfixListener.ReplaceAllString(entry, ip+":$1")
+			k = key{"master.cf", strings.Join(strings.Fields(postfixService.FindString(entry)), " ")}
 		}
+		if entries[k] == "" {
+			order = append(order, k)
+		}
+		entries[k] = entry
 	}
-	for _, entry := range parameters {
-		fmt.Fprintln(&main, entry)
+	files := map[string]string{}
+	for _, k := range order {
+		files[k.file] += entries[k] + "\n"
 	}
-	return map[string]string{"main.cf": main.String(), "master.cf": master.String()}
+	return files
 }
 
 func (m *MTA) postfixQueue(t testing.TB) []Queued {

@@ -122,10 +122,18 @@ func mountScratch() error {
 	return mount("overlay", "/etc", fmt.Sprintf("lowerdir=/etc,upperdir=%[1]s/etc,workdir=%[1]s/etc.work", scratch))
 }
 
+// Backports reports whether Postfix and Exim are the newer ones of "make e2e
+// MTAS=backports".
+func Backports() bool { return os.Getenv("POSTERN_MTAS") == "backports" }
+
 // unpackedMTAs returns the folder that scripts/test-deps fills.
 func unpackedMTAs() string {
 	userCache, _ := os.UserCacheDir() // if there is none, mountMTAs reports it
-	return filepath.Join(cmp.Or(os.Getenv("POSTERN_CACHE"), filepath.Join(userCache, "postern")), "mta")
+	cache := cmp.Or(os.Getenv("POSTERN_CACHE"), filepath.Join(userCache, "postern"))
+	if Backports() {
+		return filepath.Join(cache, "mta-backports")
+	}
+	return filepath.Join(cache, "mta")
 }
 
 // mountMTAs lays the unpacked MTAs over /usr, where they look installed and can
