@@ -26,11 +26,6 @@ type doors struct{ network, policy, milter string }
 
 func onTCP(ip string) doors { return doors{"tcp", ip + policyPort, ip + milterPort} }
 
-func onUnixSockets() doors {
-	path := "/run/doors-" + lab.NewIP()
-	return doors{"unix", path + ".policy", path + ".milter"}
-}
-
 // gate begins every policy.
 const gate = `hostname = "mx.example.org"
 local_domains = ["example.org"]

@@ -20,7 +20,6 @@ func (r *run) sink() string {
 // postfix starts one with its queue on disk, where it belongs.
 func (r *run) postfix(c lab.PostfixConfig) *lab.MTA {
 	c.NextHop = r.sink() + ":25"
-	c.Settings += "smtp_connection_cache_on_demand = yes\n" // Postfix's default, which the Lab turns off
 	mta := r.Postfix(c)
 	mta.Stop()
 	disk, queue := r.t.TempDir()+"/queue", mta.Dir+"/queue"
@@ -31,11 +30,14 @@ func (r *run) postfix(c lab.PostfixConfig) *lab.MTA {
 	return mta
 }
 
-// wiredTo is the shipped wiring, moved to unix sockets as docs/postfix.md says.
-func (r *run) wiredTo(at doors) *lab.MTA {
+// wiredToEmptyDoors is the shipped wiring, moved to unix sockets in the chroot as
+// docs/postfix.md says. That is the cheapest way to be asked.
+func (r *run) wiredToEmptyDoors() *lab.MTA {
 	shipped := lab.Contrib(r.t, "postfix/policy.cf") + lab.Contrib(r.t, "postfix/milter.cf")
-	moved := strings.NewReplacer("inet:127.0.0.1"+policyPort, "unix:"+at.policy, "inet:127.0.0.1"+milterPort, "unix:"+at.milter)
-	return r.postfix(lab.PostfixConfig{Settings: moved.Replace(shipped)})
+	moved := strings.NewReplacer("inet:127.0.0.1"+policyPort, "unix:policy", "inet:127.0.0.1"+milterPort, "unix:milter")
+	mta := r.postfix(lab.PostfixConfig{Settings: moved.Replace(shipped)})
+	r.emptyDoors(doors{"unix", mta.Dir + "/queue/policy", mta.Dir + "/queue/milter"})
+	return mta
 }
 
 // throughPostfix times messages from smtp-source's start until the last is delivered.
@@ -54,10 +56,8 @@ func throughPostfix(r *run) {
 			log.await("status=sent", messages)
 		})
 	}
-	empty := onUnixSockets() // the cheapest way to be asked
-	r.emptyDoors(empty)
 	results := takeTurns(source(r.postfix(lab.PostfixConfig{Postern: p, Wiring: []string{"policy.cf", "milter.cf"}})),
-		source(r.wiredTo(empty)), source(r.postfix(lab.PostfixConfig{})))
+		source(r.wiredToEmptyDoors()), source(r.postfix(lab.PostfixConfig{})))
 	policyd.log.await(`"action":"accept"`, messages*(*rounds+1))
 	milterd.log.await(`"dmarc":"pass"`, messages*(*rounds+1))
 	alone := entrant{name: "Postfix alone", sample: results[2]}

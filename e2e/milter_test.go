@@ -88,8 +88,7 @@ func newMilterBench(t *testing.T, start func(*lab.Lab, *lab.Postern, *lab.Sink) 
 
 func TestMilterProtocolOnPostfix(t *testing.T) {
 	b := newMilterBench(t, func(l *lab.Lab, p *lab.Postern, inbox *lab.Sink) *lab.MTA {
-		return l.Postfix(lab.PostfixConfig{Postern: p, Wiring: []string{"milter.cf"}, NextHop: inbox.Addr,
-			Settings: "smtpd_peername_lookup = yes\nsmtpd_tls_security_level = may"})
+		return l.Postfix(lab.PostfixConfig{Postern: p, Wiring: []string{"milter.cf"}, NextHop: inbox.Addr, Settings: takesLargeMail})
 	})
 	b.runAll(t)
 	t.Run("XCLIENT", func(t *testing.T) {
@@ -104,7 +103,7 @@ func TestMilterProtocolOnPostfix(t *testing.T) {
 
 func TestMilterProtocolOnSendmail(t *testing.T) {
 	newMilterBench(t, func(l *lab.Lab, p *lab.Postern, inbox *lab.Sink) *lab.MTA {
-		return l.Sendmail(lab.SendmailConfig{Postern: p, NextHop: inbox.Addr})
+		return l.Sendmail(lab.SendmailConfig{Postern: p, NextHop: inbox.Addr, Access: lab.FrequentClients})
 	}).runAll(t)
 }
 

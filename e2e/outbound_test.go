@@ -73,11 +73,11 @@ func (w *remoteWorld) smtpSink(name string, options ...string) string {
 
 // postfix starts a remote with a certificate for good.mx.example and no staple.
 // It is also misnamed.mx.example and other.mx.example.
-func (w *remoteWorld) postfix() *lab.MTA {
+func (w *remoteWorld) postfix(settings ...string) *lab.MTA {
 	w.t.Helper()
 	cert, key := w.ca.Issue("good.mx.example").Write(w.t, filepath.Dir(w.caFile), "postfix")
 	remote := w.Postfix(lab.PostfixConfig{Hostname: "good.mx.example", NextHop: w.inbox.Addr, Settings: fmt.Sprintf(
-		"relay_domains = static:all\nsmtpd_tls_security_level = may\nsmtpd_tls_chain_files = %s, %s\n", key, cert)})
+		"relay_domains = static:all\nsmtpd_tls_key_file = %s\nsmtpd_tls_cert_file = %s\n%s", key, cert, strings.Join(settings, ""))})
 	w.publish("good.mx.example A "+remote.IP, "misnamed.mx.example A "+remote.IP, "other.mx.example A "+remote.IP)
 	return remote
 }
@@ -176,9 +176,9 @@ func (w *remoteWorld) start(sections string) *lab.Postern {
 }
 
 // relayingPostfix sends through relayd. Its bounces go to the world's inbox.
-func (w *remoteWorld) relayingPostfix(p *lab.Postern) *lab.MTA {
+func (w *remoteWorld) relayingPostfix(p *lab.Postern, settings ...string) *lab.MTA {
 	return w.Postfix(lab.PostfixConfig{Postern: p, Wiring: []string{"relayd.cf", "master-relayd.cf"},
-		Settings: "local_transport = smtp:[" + w.inbox.IP + "]\n"})
+		Settings: "local_transport = smtp:[" + w.inbox.IP + "]\n" + strings.Join(settings, "")})
 }
 
 const (
@@ -339,13 +339,13 @@ func TestOutboundMapMakesMailWaitWhilePosternIsDown(t *testing.T) {
 
 func TestOutboundRelaydKilledInMidDataLosesNothing(t *testing.T) {
 	w := newRemoteWorld(t)
-	remote, slowIP := w.postfix(), lab.NewIP()
+	remote, slowIP := w.postfix(takesLargeMail), lab.NewIP()
 	w.publish("slow.mx.example A " + slowIP)
 	w.domain("slow", "", "slow.mx.example")
 	midway, killed := make(chan struct{}), make(chan struct{})
 	go forwardWithAPause(listenAsMX(t, slowIP), remote.Addr, midway, killed)
 	p := w.start(relaydSection)
-	mx := w.relayingPostfix(p)
+	mx := w.relayingPostfix(p, takesLargeMail)
 
 	// It is larger than the sockets' buffers, so relayd cannot have sent its end.
 	body := strings.Repeat(strings.Repeat("x", 998)+"\n", 12_000) + "The end\n"

@@ -26,6 +26,9 @@ enabled  = true
 networks = ["127.0.10.0/24"]
 `
 
+// takesLargeMail is for a Postfix whose story has a message over its default 10 MB.
+const takesLargeMail = "message_size_limit = 52428800\n"
+
 // postfixWiring is one of the ways in which docs/postfix.md joins the two.
 type postfixWiring struct {
 	name    string

@@ -2,6 +2,7 @@ package e2e_test
 
 import (
 	"cmp"
+	"fmt"
 	"strings"
 	"testing"
 
@@ -27,11 +28,12 @@ func TestSendmailRelaysNoOddAddress(t *testing.T) {
 	_, mx, _ := startGuardedSendmail(lab.New(t), officePolicy)
 	syntaxErrors := map[string]string{
 		"x@other.example@example.org":    "553 5.1.3", // sendmail's own
+		"x@other.example@":               "553 5.1.2", // sendmail's own
 		"x@other.example(y@example.org)": "501 5.1.3", // milterd's
 	}
-	for _, odd := range oddOutsideAddresses { // a session each: sendmail slows a client that it keeps refusing
+	for i, odd := range oddOutsideAddresses { // a client each: sendmail slows one that it keeps refusing
 		want := cmp.Or(syntaxErrors[odd], "530 5.7.0 Authentication required")
-		lab.Dial(t, strangerIP, mx.Addr).Try(outsideSender, odd).Expect(want)
+		lab.Dial(t, fmt.Sprint("127.0.9.", i+1), mx.Addr).Try(outsideSender, odd).Expect(want)
 	}
 }
 
