@@ -17,7 +17,9 @@ import (
 	"github.com/postern/postern/internal/inspect/explain"
 	"github.com/postern/postern/internal/mail/address"
 	"github.com/postern/postern/internal/mail/message"
+	"github.com/postern/postern/internal/observe/logline"
 	"github.com/postern/postern/internal/policy/door"
+	"github.com/postern/postern/internal/state/turns"
 	"github.com/postern/postern/internal/testkit/miltertest"
 	"github.com/postern/postern/internal/testkit/policytest"
 	"github.com/postern/postern/milter"
@@ -28,14 +30,19 @@ import (
 // policyd and the milter, in the order that Postfix asks them.
 func TestExplainAgreesWithBothDoors(t *testing.T) {
 	var current atomic.Pointer[acl.Policy]
-	mta := postfix{t: t, policyd: dial(t, serve(t, (&policyd.Server{Policy: current.Load}).Serve))}
+	mta := postfix{t: t, mustTakeTurns: new(atomic.Bool), policyd: dial(t, serve(t, (&policyd.Server{Policy: current.Load}).Serve))}
 	mta.answers = bufio.NewReader(mta.policyd)
 	milterSocket := serve(t, (&milter.Server{Policy: current.Load}).Serve)
 
 	for seed := range uint64(150) {
 		random := policytest.NewRandom(seed)
-		text := random.Policy([]string{"split", "divert", "notify"}[seed%3]) + "[milterd]\n"
+		text := random.Policy([]string{"split", "retry", "divert", "notify"}[seed%4]) + "[milterd]\n"
 		s := policytest.Load(t, text, policytest.RandomZone()...)
+		s.Services.Log = func(d *logline.Decision) {
+			if d.Rule == door.RuleRetry {
+				mta.mustTakeTurns.Store(true)
+			}
+		}
 		current.Store(s.Policy)
 		var err error
 		if mta.milter, err = miltertest.Dial("unix", milterSocket); err != nil {
@@ -43,6 +50,8 @@ func TestExplainAgreesWithBothDoors(t *testing.T) {
 		}
 		for range 10 {
 			mail := random.Mail()
+			s.Services.Turns = turns.New(nil) // as explain knows of no earlier mail
+			current.Store(s.Policy.With(s.Services))
 			got, want := mta.deliver(mail), foretold(explain.Play(t.Context(), s, asCase(t, mail)))
 			if !slices.Equal(got, want) {
 				t.Fatalf("seed %d, %+v\n  doors: %q\nexplain: %q\n%s", seed, mail, got, want, text)
@@ -78,6 +87,8 @@ type postfix struct {
 	policyd net.Conn
 	answers *bufio.Reader
 	milter  *miltertest.MTA
+	// mustTakeTurns says that the last deferral was only for the recipients' differences.
+	mustTakeTurns *atomic.Bool
 }
 
 func must[T any](value T, err error) T {
@@ -90,8 +101,8 @@ func must[T any](value T, err error) T {
 // deliver sends a message until no recipient is split off. It gives, sorted, a
 // line for each refusal and for each copy that is delivered.
 func (p postfix) deliver(m policytest.Mail) (events []string) {
-	must(p.milter.Connect(miltertest.Client{IP: m.Client, Helo: "a.example", Login: m.Login, Port: 25}))
 	for waiting := m.Recipients; len(waiting) > 0; {
+		must(p.milter.Connect(miltertest.Client{IP: m.Client, Helo: "a.example", Login: m.Login, Port: 25}))
 		must(p.milter.Mail(m.Sender))
 		var accepted, split []string
 		for _, to := range waiting {
@@ -110,7 +121,11 @@ func (p postfix) deliver(m policytest.Mail) (events []string) {
 			continue
 		}
 		result := must(p.milter.Data(m.Header + "\nBody.\n"))
-		if result.Reply != miltertest.Accepted {
+		if p.mustTakeTurns.Swap(false) {
+			waiting = slices.DeleteFunc(slices.Clone(m.Recipients), func(to string) bool {
+				return !slices.Contains(accepted, to) && !slices.Contains(split, to)
+			})
+		} else if result.Reply != miltertest.Accepted {
 			for _, to := range accepted {
 				events = append(events, to+" "+result.Reply)
 			}

@@ -44,6 +44,8 @@ type compiled struct {
 	sealers *table.Domains
 	signers signers
 	needs   need // of all its rules and settings together
+	// mayDiffer says that recipients of one message could need different replies.
+	mayDiffer bool
 }
 
 // Compile builds the policy of a configuration. Mistakes go to problems, and

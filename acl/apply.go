@@ -35,6 +35,7 @@ func (w *walk) changeState(r *rule) string {
 	case w.current.fault != nil:
 		return w.onFault(r)
 	case s.defers:
+		w.current.final = s.final
 		return w.act(r, s.detail)
 	case s.applied:
 		w.matched = append(w.matched, r.Name)
@@ -91,6 +92,8 @@ func (w *walk) rulingOf(r *rule, detail string) ruling {
 	switch {
 	case w.caps(r):
 		return cappedRuling(r.Name, "the rule says "+string(r.Action))
+	case w.current.final.Refuses():
+		return refusal(r.Name, r.soften(w.current.final), detail)
 	case r.refuses():
 		return refusal(r.Name, r.reply.render(w), detail)
 	default:

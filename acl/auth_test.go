@@ -62,8 +62,8 @@ rule = [{ when = 'spf.result == "fail" || dmarc.result == "fail"', action = "rej
 	}
 	tell(t, p,
 		story{via("bob", "a [203.0.113.5]"), "accept"},
-		story{via("bob", "a [192.0.2.1]", "a [203.0.113.5]"), "junk>bob+Junk"},
-		story{from("a@broken.example"), "junk>bob+Junk"},
+		story{via("bob", "a [192.0.2.1]", "a [203.0.113.5]"), "junk>bob+Junk [X-Spam-Flag: YES]"},
+		story{from("a@broken.example"), "junk>bob+Junk [X-Spam-Flag: YES]"},
 		story{from("a@ours.example"), "451"},
 	)
 }

@@ -48,7 +48,7 @@ destination = [
 	tell(t, p,
 		story{mail{to: "bob"}, "accept"},
 		story{mail{to: "low high"}, "divert>low+Junk accept [X-Scan: done]"},
-		story{via("low", "a [192.0.2.9]"), "junk>low+Junk [X-Scan: done]"},
+		story{via("low", "a [192.0.2.9]"), "junk>low+Junk [X-Scan: done] [X-Spam-Flag: YES]"},
 		story{mail{to: "shadow"}, "accept"},
 		story{mail{door: door.Exim, to: "low"}, "accept"},
 		story{mail{door: door.Exim, to: "high", content: passedIn}, "550"},

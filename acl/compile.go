@@ -54,6 +54,10 @@ func (c *compiler) compile() *compiled {
 	c.sources = c.compileSources()
 	c.destinations = c.compileDestinations(c.config.Destinations)
 
+	c.mayDiffer = (c.needs.any(needRecipient) || len(c.config.Destinations) > 0 ||
+		slices.ContainsFunc(c.config.Sources, func(s config.Source) bool { return len(s.Destinations) > 0 }) || slices.ContainsFunc(c.all, (*rule).countsRecipients) ||
+		slices.ContainsFunc(c.all, func(r *rule) bool { return r.Action == config.Greylist || r.Action == config.Junk })) &&
+		(len(c.relays) > 0 || slices.ContainsFunc(c.all, (*rule).reachesPastRcpt))
 	c.checkSenderRewrites()
 	c.checkRerouteLoops()
 	c.checkListAdds()

@@ -9,6 +9,7 @@ import (
 	"github.com/postern/postern/internal/lists/table"
 	"github.com/postern/postern/internal/mail/address"
 	"github.com/postern/postern/internal/mailauth"
+	"github.com/postern/postern/internal/policy/door"
 	"github.com/postern/postern/internal/state/greylist"
 )
 
@@ -20,6 +21,7 @@ type settlement struct {
 	applied bool
 	defers  bool
 	detail  string
+	final   door.Reply // in place of the deferral
 }
 
 func (w *walk) settle(r *rule) settlement {

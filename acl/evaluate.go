@@ -15,6 +15,7 @@ type evaluation struct {
 	fault     *fault
 	unscanned bool // it read a check whose result this door was not given
 	doubts    []doubt
+	final     door.Reply
 	readings  []door.Reading
 }
 
@@ -57,8 +58,9 @@ func (w *walk) holds(r *rule) bool {
 func (w *walk) evaluate(r *rule) bool {
 	holds, err := r.when.Holds(w)
 	if err != nil {
-		// As in int(header("X")): it will fail on this message at every try.
-		w.fail(&fault{cause: "its condition failed: " + err.Error(), reply: door.TryLater(), theirs: true})
+		// As in int(header("X")). It would fail at every try, and the mistake may be
+		// the rule's, so the message is neither deferred nor refused, but held.
+		w.fail(&fault{cause: "its condition failed: " + err.Error(), theirs: true})
 	}
 	return holds
 }

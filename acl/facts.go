@@ -18,10 +18,11 @@ import (
 // fact is a value that rules can read, and what it takes to know it.
 type fact struct {
 	condition.Fact[*walk]
-	needs need
-	kind  factKind
-	check string             // the check that it comes from, if any
-	why   func(*walk) string // its reason, for explain
+	needs    need
+	kind     factKind
+	ofAuthor bool
+	check    string             // the check that it comes from, if any
+	why      func(*walk) string // its reason, for explain
 }
 
 // factKind says how a fact's values are spelt, listed and counted.
@@ -92,6 +93,7 @@ func (t factTable) address(name string, needs need, read func(*walk) address.Add
 
 // add registers a fact. Conditions get it with a reader that tells the trace.
 func (t factTable) add(name string, f fact) {
+	f.ofAuthor = strings.HasPrefix(name, "header_from.")
 	t.byName[name] = f
 	traced := f.Fact
 	traced.Text = withTrace(name, f, f.Text)
@@ -180,7 +182,7 @@ func (w *walk) needWholeHeader() {
 	if w.content.HeaderCut {
 		w.fail(&fault{
 			cause:  "the MTA has cut the headers short, and the rule needs the rest",
-			reply:  door.Reply{Code: 451, Status: "4.3.4", Text: "The message's headers are too long to be checked"},
+			reply:  door.Reply{Code: 552, Status: "5.3.4", Text: "The message's headers are too long to be checked"},
 			theirs: true,
 		})
 	}

@@ -1,6 +1,7 @@
 package acl
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"slices"
@@ -9,6 +10,7 @@ import (
 
 	"github.com/postern/postern/internal/conf/config"
 	"github.com/postern/postern/internal/mail/address"
+	"github.com/postern/postern/internal/policy/door"
 	"github.com/postern/postern/internal/state"
 )
 
@@ -87,6 +89,10 @@ func (l *limit) value(w *walk) (string, bool) {
 // spell gives one name to all that a client can vary at will.
 func (l *limit) spell(w *walk, f fact) string {
 	text := f.Format(w)
+	if text == "" && f.ofAuthor {
+		// Or leaving From out would be a way round the limit.
+		return "no author from " + cmp.Or(address.Fold(w.client.Login), ipText(w.client.IP))
+	}
 	switch delimiters := w.policy.config.RecipientDelimiter; f.kind {
 	case addressFact:
 		return address.ParseUnquoted(text).Untagged(delimiters).String()
@@ -124,6 +130,9 @@ type take struct {
 // count applies a limit. With peek it only asks.
 func (w *walk) count(r *rule, peek bool) settlement {
 	l := r.limit
+	if slices.ContainsFunc(l.by, func(f fact) bool { return f.ofAuthor }) && len(w.header().All("From")) > 1 {
+		return never(550, "5.7.1", "More than one From header") // RFC 5322 3.6
+	}
 	value, ok := l.value(w)
 	if !ok || w.current.failed() {
 		return settlement{detail: "does not apply: a fact that it counts by is empty"}
@@ -145,6 +154,9 @@ func (w *walk) count(r *rule, peek bool) settlement {
 	if l.unit == config.Bytes {
 		t.amount = w.content.Size
 	}
+	if t.amount > l.Max {
+		return never(552, "5.3.4", fmt.Sprintf("Message larger than the limit of %d bytes in %s", l.Max, r.Limit.Per))
+	}
 	ask := w.policy.services.Counters.Take
 	if peek {
 		ask = w.policy.services.Counters.Peek
@@ -164,6 +176,11 @@ func (w *walk) count(r *rule, peek bool) settlement {
 		w.hold(t)
 	}
 	return s
+}
+
+// never is for a message that a limit could not let through at any later try.
+func never(code int, status, text string) settlement {
+	return settlement{applied: true, defers: true, final: door.Reply{Code: code, Status: status, Text: text}}
 }
 
 func (l *limit) unitName() config.Unit {

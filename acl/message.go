@@ -5,7 +5,6 @@ import (
 	"fmt"
 	"slices"
 
-	"github.com/postern/postern/internal/conf/config"
 	"github.com/postern/postern/internal/mail/safetext"
 	"github.com/postern/postern/internal/policy/door"
 )
@@ -45,6 +44,7 @@ func (t *Transaction) Message(ctx context.Context, content door.Content) door.Ou
 			t.giveBack(w.rcpt)
 		}
 	}
+	v.endTurn(outcome)
 	t.reportDMARC(outcome)
 	t.outcome = &outcome
 	return outcome
@@ -70,19 +70,22 @@ func (t *Transaction) unfit() ruling {
 	if t.role.local() {
 		return ruling{}
 	}
-	if m := t.content.Message; m != nil && len(m.Header.All("Received")) > maxHops {
-		text := fmt.Sprintf("More than %d Received headers", maxHops)
-		return refusal(door.RuleHops, door.Reply{Code: 451, Status: "4.4.6", Text: text}, "")
-	}
-	limit := int64(t.policy.config.Message.MaxSize)
-	switch {
-	case t.content.Size <= limit:
-		return ruling{}
-	case t.capped():
-		return cappedRuling(door.RuleSize, "the message is larger than message.max_size")
+	var rule string
+	var reply door.Reply
+	switch limit := int64(t.policy.config.Message.MaxSize); {
+	case t.content.HeaderTooLarge:
+		rule, reply = door.RuleHeaders, door.Reply{Code: 552, Status: "5.3.4", Text: "Too many or too large headers"}
+	case len(t.header().All("Received")) > maxHops:
+		rule, reply = door.RuleHops, door.Reply{Code: 554, Status: "5.4.6", Text: fmt.Sprintf("More than %d Received headers", maxHops)}
+	case t.content.Size > limit:
+		rule, reply = door.RuleSize, door.Reply{Code: 552, Status: "5.3.4", Text: fmt.Sprintf("Message larger than %d bytes", limit)}
 	default:
-		return refusal(door.RuleSize, door.Reply{Code: 552, Status: "5.3.4", Text: fmt.Sprintf("Message larger than %d bytes", limit)}, "")
+		return ruling{}
 	}
+	if t.capped() {
+		return cappedRuling(rule, reply.Text)
+	}
+	return refusal(rule, reply, "")
 }
 
 // verdicts are the walks of all recipients after the message.
@@ -105,6 +108,13 @@ func (v verdicts) with(actions ...door.Action) []*walk {
 func (v verdicts) kept() []*walk { return v.with("", door.Accept, door.Junk, door.Hold, door.Divert) }
 
 func (v verdicts) conclude() door.Outcome {
+	deferral, stuck := v.takeTurns()
+	if deferral.action != "" {
+		return v.refuseAll(deferral)
+	}
+	if stuck {
+		v.acceptRegardless()
+	}
 	if cause := v.settleRefusals(); cause.action != "" {
 		return v.refuseAll(cause)
 	}
@@ -114,9 +124,6 @@ func (v verdicts) conclude() door.Outcome {
 			return door.Outcome{Reply: v.with(door.Defer, door.Reject)[0].reply}
 		}
 		return door.Outcome{Discard: true}
-	}
-	if v.differsTooLate(kept) {
-		return v.refuseAll(lateDifference())
 	}
 	outcome := door.Outcome{Hold: v.holdAll()}
 	if err := v.edit(&outcome, v.edits()); err != nil {
@@ -149,15 +156,36 @@ func (v verdicts) settleRefusals() ruling {
 			w.action = door.Notify
 		}
 		return ruling{}
-	case v.policy.config.Message.Mixed == config.Divert &&
-		!slices.ContainsFunc(rejected, func(w *walk) bool { return !w.junkGoesToFolder() }):
+	default:
 		for _, w := range rejected {
-			w.ruling = ruling{action: door.Divert, rule: w.rule, reason: "instead of " + w.reply.String()}
-			w.sendToJunk()
+			w.divert()
 		}
 		return ruling{}
-	default:
-		return lateDifference()
+	}
+}
+
+func (w *walk) divert() {
+	w.ruling = ruling{action: door.Divert, rule: w.rule, reason: "instead of " + w.reply.String()}
+	w.junkRule = w.rule
+	w.sendToJunk()
+}
+
+// acceptRegardless finds a place for the refused copies of a message whose
+// recipients cannot take turns.
+func (v verdicts) acceptRegardless() {
+	if v.role.repliesEach() {
+		return
+	}
+	for _, w := range v.with(door.Reject, door.Defer) {
+		switch {
+		case w.junkGoesToFolder():
+			w.divert()
+		case w.action == door.Reject && v.policy.services.Submits && v.senderIsVerified():
+			w.action = door.Notify
+		default:
+			w.ruling = ruling{action: door.Hold, rule: door.RuleSplitLimit, fault: true, reason: fmt.Sprintf(
+				"the rule %q says %s, but too many recipients' verdicts differ to send them apart; message.junk_to would take this copy", w.rule, w.reply)}
+		}
 	}
 }
 
@@ -169,25 +197,6 @@ func (v verdicts) naming(w *walk) ruling {
 		r.reply.Text = safetext.Reply("<" + w.rcpt.address.Quoted() + ">: " + r.reply.Text)
 	}
 	return r
-}
-
-// lateDifference is cured by the retry, whose RCPTs see the new lists.
-func lateDifference() ruling {
-	return refusal(door.RuleLate, door.Reply{Code: 451, Status: "4.7.1", Text: "The policy changed during this message, try again"},
-		"the recipients' verdicts differ in a way that was not foreseen at RCPT")
-}
-
-// differsTooLate reports whether a list has changed since MAIL, and recipients
-// that were to share a hold and headers no longer do.
-func (v verdicts) differsTooLate(kept []*walk) bool {
-	if v.trusted || v.policy.config.Message.Mixed != config.Split || v.listVersion == v.policy.lists.Version() {
-		return false
-	}
-	first := kept[0]
-	return slices.ContainsFunc(kept, func(w *walk) bool {
-		return (w.action == door.Hold) != (first.action == door.Hold) ||
-			!slices.Equal(w.addHeaders, first.addHeaders) || !slices.Equal(w.removeHeaders, first.removeHeaders)
-	})
 }
 
 // refuseAll gives every recipient the one reply, so that the log tells what
@@ -227,6 +236,10 @@ func (v verdicts) edits() edits {
 	var all edits
 	for _, w := range v.kept() {
 		all.merge(w.edits)
+	}
+	// The MTA may forward a copy past the junk folder, so junk is marked where that marks no one else's.
+	if !slices.ContainsFunc(v.kept(), func(w *walk) bool { return w.junkRule == "" }) {
+		all.addHeader(spamFlag())
 	}
 	return all
 }

@@ -11,7 +11,11 @@ import (
 // canNotify reports whether a refusal may be told by a notice. Only the sender's
 // own SPF record can show that the notice is not backscatter.
 func (t *Transaction) canNotify() bool {
-	return t.policy.config.Message.Mixed == config.Notify && t.role.editsRecipients() &&
+	return t.policy.config.Message.Mixed == config.Notify && t.senderIsVerified()
+}
+
+func (t *Transaction) senderIsVerified() bool {
+	return t.role.editsRecipients() &&
 		t.relay == nil && t.envelope.Sender.Valid() && !t.envelope.Sender.Routes() && t.spf().Result == mailauth.Pass
 }
 

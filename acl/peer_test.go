@@ -64,7 +64,7 @@ networks = "` + backup + `"
 	const good, listed = "a.example [192.0.2.1]", "b.example [203.0.113.9]"
 	tell(t, policy(t, junkTo+rules),
 		story{via("bob later trap "+outside, good), "accept junk>later+Junk junk>trap+Junk 550!"},
-		story{via("bob alias", listed), "junk>bob+Junk junk>bob+Junk"},
+		story{via("bob alias", listed), "junk>bob+Junk junk>bob+Junk [X-Spam-Flag: YES]"},
 		story{via("bob held", good), "accept 452!"},
 	)
 	tell(t, policy(t, rules),
@@ -83,7 +83,7 @@ func TestWhatNoRetryCuresIsJunkedUnderTheCap(t *testing.T) {
 	p := policy(t, junkTo+`
 external_relay = [{ name = "mx2", networks = "`+backup+`" }]
 rule = [{ when = 'int(header("X-Score")) > 5', action = "reject" }]`)
-	tell(t, p, story{mail{}, "451"}, story{via("bob"), "junk>bob+Junk"})
+	tell(t, p, story{mail{}, "hold"}, story{via("bob"), "junk>bob+Junk [X-Spam-Flag: YES]"})
 }
 
 func TestMessagesPastOurLimits(t *testing.T) {
@@ -93,9 +93,9 @@ external_relay = [{ name = "mx2", networks = "`+backup+`" }]`)
 	large := func(c *door.Content) { c.Size = 20<<10 + 1 }
 	tell(t, p,
 		story{mail{content: large}, "552"},
-		story{mail{content: large, client: backup}, "junk>bob+Junk"},
+		story{mail{content: large, client: backup}, "junk>bob+Junk [X-Spam-Flag: YES]"},
 		story{mail{header: strings.Repeat("Received: by a\n", 100) + "X: y"}, "accept"},
-		story{mail{header: strings.Repeat("Received: by a\n", 101) + "X: y"}, "451"},
+		story{mail{header: strings.Repeat("Received: by a\n", 101) + "X: y"}, "554"},
 	)
 }
 

@@ -121,12 +121,11 @@ func (rw *rewrite) targets(w *walk, r *rule) []address.Address {
 	if r.Action == config.ReplaceSender && len(targets) > 1 {
 		targets, err = nil, errors.New("the table gives more than one sender")
 	}
-	if err != nil {
-		w.fail(&fault{
-			cause:  err.Error(),
-			reply:  door.Reply{Code: 451, Status: "4.3.5", Text: "An address cannot be rewritten, try again later"},
-			theirs: errors.Is(err, errInvalidResult),
-		})
+	switch {
+	case errors.Is(err, errInvalidResult): // the same at every try
+		w.fail(&fault{cause: err.Error(), reply: door.Reply{Code: 550, Status: "5.1.3", Text: "An address cannot be rewritten"}, theirs: true})
+	case err != nil:
+		w.fail(&fault{cause: err.Error(), reply: door.Reply{Code: 451, Status: "4.3.5", Text: "An address cannot be rewritten, try again later"}})
 	}
 	return targets
 }

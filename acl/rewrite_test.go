@@ -22,7 +22,7 @@ rule = [
 		story{mail{to: "bob old+x root"}, "accept accept>old.new+x accept>admin"},
 		story{mail{to: "team " + outside}, "accept>ann>" + outside + " 530!"},
 		story{mail{to: "root@other.example", login: "ann"}, "accept"},
-		story{spamTo("root team"), "junk>admin+Junk 452!"},
+		story{spamTo("root team"), "junk>admin+Junk 452! [X-Spam-Flag: YES]"},
 		story{spamTo("team"), "junk>ann+Junk>" + outside + " [X-Spam-Flag: YES]"},
 		story{mail{door: door.Postfix, to: "root"}, "accept"},
 	)

@@ -138,12 +138,14 @@ func (w *walk) sendToJunk() {
 			w.addTargets(junk)
 			continue
 		}
-		w.addHeader(message.NewField("X-Spam-Flag", "YES"))
+		w.addHeader(spamFlag())
 		if rewritten {
 			w.addTargets(target)
 		}
 	}
 }
+
+func spamFlag() message.Field { return message.NewField("X-Spam-Flag", "YES") }
 
 func containsAddress(list []address.Address, a address.Address) bool {
 	return slices.ContainsFunc(list, func(other address.Address) bool {

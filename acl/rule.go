@@ -21,8 +21,8 @@ type (
 // rule is a compiled config.Rule.
 type rule struct {
 	*config.Rule
-	shadow bool
-	needs  need
+	shadow, soft bool
+	needs        need
 
 	// A nil selector or condition holds for all.
 	clients    *table.Networks
@@ -61,6 +61,14 @@ func (r *rule) changesState() bool { return r.throttles() || r.Action == config.
 // endsWalk reports whether the walk always ends when r applies.
 func (r *rule) endsWalk() bool {
 	return slices.Contains([]config.Action{config.Accept, config.Reject, config.Defer, config.Hold, config.Discard}, r.Action)
+}
+
+func (r *rule) countsRecipients() bool { return r.limit != nil && r.limit.perRecipient }
+
+// reachesPastRcpt reports whether r may still matter once its recipient is accepted.
+func (r *rule) reachesPastRcpt() bool {
+	return r.needs.any(needMessage) ||
+		slices.Contains([]config.Action{config.Hold, config.Discard, config.Junk, config.AddHeader, config.RemoveHeader}, r.Action)
 }
 
 // concernsFront reports whether policyd tries r when a milter follows. The milter

@@ -18,6 +18,7 @@ type ruling struct {
 	rule   string
 	reply  door.Reply
 	reason string
+	ours   bool // the fault is on our side
 	fault  bool // something has failed; the policy did not ask for this
 }
 
@@ -43,8 +44,8 @@ func refusal(rule string, reply door.Reply, reason string) ruling {
 
 // fault is why something could not be decided.
 type fault struct {
-	cause string // for the log: it may name our servers
-	reply door.Reply
+	cause string     // for the log: it may name our servers
+	reply door.Reply // the zero Reply holds the message
 	// theirs is set when the sender is at fault, so that waiting may never help.
 	theirs bool
 }
@@ -53,7 +54,7 @@ func ourFault(err error) *fault { return &fault{cause: err.Error(), reply: door.
 
 func faultRuling(rule string, f *fault) ruling {
 	r := refusal(rule, f.reply, f.cause)
-	r.fault = true
+	r.fault, r.ours = true, !f.theirs
 	return r
 }
 
@@ -96,10 +97,16 @@ func (c *compiler) compileReply(r *rule) {
 		}
 		r.reply.text = c.compileTemplate(r, "reply", text)
 	}
-	if switchedOn(r.SoftReject, c.config.SoftReject) && !r.reply.Temporary() {
-		r.reply.Code -= 100
-		r.reply.Status = "4" + r.reply.Status[1:]
+	r.soft = switchedOn(r.SoftReject, c.config.SoftReject)
+	r.reply.Reply = r.soften(r.reply.Reply)
+}
+
+func (r *rule) soften(reply door.Reply) door.Reply {
+	if r.soft && !reply.Temporary() {
+		reply.Code -= 100
+		reply.Status = "4" + reply.Status[1:]
 	}
+	return reply
 }
 
 var replyCodes = regexp.MustCompile(`^(?:(\d{3})(?:\s+|$))?(?:(\d\.\d{1,3}\.\d{1,3})(?:\s+|$))?`)

@@ -6,6 +6,7 @@ import (
 
 	"github.com/postern/postern/internal/conf/config"
 	"github.com/postern/postern/internal/policy/door"
+	"github.com/postern/postern/internal/state/turns"
 )
 
 // plan is what a walk at RCPT has learnt of the walk after the message: the
@@ -145,11 +146,31 @@ func (t *Transaction) splitIfNeeded(w *walk) {
 		return
 	}
 	if !t.trusted {
+		t.recall(w.rcpt)
 		w.rcpt.class = t.classOf(w)
 	}
 	full := w.room > 0 && int64(len(t.recipients)) >= w.room
-	if len(t.recipients) == 0 || !full && t.recipients[0].class == w.rcpt.class {
+	if !full && !t.outOfTurn(w.rcpt) && (len(t.recipients) == 0 || t.recipients[0].class == w.rcpt.class) {
 		return
+	}
+	// An MTA counts each 452 as an error, and hangs up on a client with too many.
+	session, used := t.envelope.Session, len(t.splitOff)
+	if session != nil {
+		used = session.Splits
+	}
+	if w.rcpt.turn.Yields {
+		t.yetToYield = max(0, t.yetToYield-1)
+	} else if !full && !t.outOfTurn(w.rcpt) {
+		used += t.yetToYield // they are known to need theirs
+	}
+	if used >= t.policy.config.Message.SplitLimit {
+		return
+	}
+	if t.splitOff = append(t.splitOff, w.rcpt); session != nil {
+		session.Splits++
+	}
+	if w.rcpt.turn.Yields {
+		t.remember(w.rcpt, turns.Turn{Group: w.rcpt.turn.Group})
 	}
 	w.ruling = ruling{
 		action: door.Split,
@@ -162,6 +183,9 @@ func (t *Transaction) splitIfNeeded(w *walk) {
 }
 
 func (t *Transaction) classOf(w *walk) string {
+	if t.policy.config.Message.Mixed == config.Retry && t.role.editsRecipients() {
+		return ""
+	}
 	if t.policy.config.Message.Mixed == config.Divert && w.junkGoesToFolder() && !w.rewriteAhead {
 		return ""
 	}

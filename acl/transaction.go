@@ -7,6 +7,7 @@ import (
 	"github.com/postern/postern/internal/mail/address"
 	"github.com/postern/postern/internal/mail/message"
 	"github.com/postern/postern/internal/policy/door"
+	"github.com/postern/postern/internal/state/turns"
 )
 
 // Transaction is one message, from MAIL to its last reply. It keeps the policy
@@ -16,13 +17,15 @@ type Transaction struct {
 	envelope *door.Envelope
 	role     role
 	standing
-	unidentified error  // why the standing cannot be relied on
-	listVersion  uint64 // of the lists at MAIL
+	unidentified error // why the standing cannot be relied on
 
-	recipients []*recipient                   // those accepted, in order
-	index      map[address.Address]*recipient // of all but the first, which most often is alone
-	content    door.Content
-	outcome    *door.Outcome // once the message has been judged
+	recipients         []*recipient                   // those accepted, in order
+	index              map[address.Address]*recipient // of all but the first, which most often is alone
+	splitOff           []*recipient
+	yetToYield         int
+	recalled, hasTurns bool
+	content            door.Content
+	outcome            *door.Outcome // once the message has been judged
 
 	deadline        deadline
 	auth            authResults
@@ -36,13 +39,15 @@ type Transaction struct {
 
 // recipient is what is kept of one from RCPT to the message.
 type recipient struct {
-	address  address.Address
-	external bool
-	verdict  door.Verdict // at RCPT
-	class    string       // recipients of one class can share a reply
-	awaits   bool         // some rule is waiting for the message
-	settled  []settlement // side effects that have happened
-	held     []*take
+	address    address.Address
+	external   bool
+	verdict    door.Verdict // at RCPT
+	class      string       // recipients of one class can share a reply
+	turn       turns.Turn
+	remembered bool
+	awaits     bool         // some rule is waiting for the message
+	settled    []settlement // side effects that have happened
+	held       []*take
 	// checkHeaders are from checks that were asked about this recipient.
 	checkHeaders message.Header
 }
@@ -54,7 +59,6 @@ func (p *Policy) Begin(envelope *door.Envelope) *Transaction {
 		envelope:     envelope,
 		role:         roleOf(envelope.Door, p.MilterWired()),
 		unidentified: p.identityErr(),
-		listVersion:  p.lists.Version(),
 	}
 	t.standing = p.standingOf(envelope.Peer, t.role.local())
 	return t

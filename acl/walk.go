@@ -115,11 +115,11 @@ func (w *walk) walkRules(rules []*rule) {
 // mayBeJunked reports whether a walk that has ended may still send its copy to
 // junk_to. The aliases below must then be resolved, or the copy would bounce.
 func (w *walk) mayBeJunked() bool {
-	diverts := w.policy.config.Message.Mixed == config.Divert
+	diverts := w.policy.config.Message.Mixed == config.Divert || w.stage == door.AfterMessage && w.policy.junkTo != nil && len(w.recipients) > 1
 	if w.stage == door.AtRcpt {
 		return w.action == "" && (w.capped() || diverts) // a refusal waits for the message
 	}
-	return w.action == door.Junk || w.action == door.Reject && diverts
+	return w.action == door.Junk || (w.action == door.Reject || w.action == door.Defer && !w.ours) && diverts
 }
 
 // step tries one rule, and says what came of it for the trace.
@@ -267,9 +267,14 @@ func (w *walk) onFault(r *rule) string {
 func (w *walk) endOnFault(r *rule, f *fault) {
 	if f.theirs && w.capped() {
 		w.end(cappedRuling(r.Name, f.cause))
-	} else {
-		w.end(faultRuling(r.Name, f))
+		return
 	}
+	ruled := faultRuling(r.Name, f)
+	if !f.reply.Refuses() {
+		ruled.action = door.Hold
+		w.addItem(wholeMessage, "held on a fault")
+	}
+	w.end(ruled)
 }
 
 func cappedRuling(rule, instead string) ruling {

@@ -188,8 +188,8 @@ destination = [
 	}
 	tell(t, p,
 		story{cut(mail{to: "subject"}), "accept"},
-		story{cut(mail{to: "subject", header: "X: y"}), "451"},
-		story{cut(mail{to: "from", header: "From: a@example.net"}), "451"},
+		story{cut(mail{to: "subject", header: "X: y"}), "552"},
+		story{cut(mail{to: "from", header: "From: a@example.net"}), "552"},
 		story{cut(mail{to: "from", client: "198.51.100.20"}), "junk [X-Spam-Flag: YES]"},
 		story{cut(mail{}), "accept"},
 	)

@@ -1,7 +1,12 @@
 package acl
 
 import (
+	"slices"
+	"strings"
+
+	"github.com/postern/postern/internal/checks/configured"
 	"github.com/postern/postern/internal/conf/config"
+	"github.com/postern/postern/internal/mail/address"
 )
 
 // warn points out what is allowed, but probably not what was meant.
@@ -13,6 +18,9 @@ func (c *compiler) warn() {
 		}
 	}
 	c.warnOfUnreachable(c.rules)
+	for _, r := range c.all {
+		c.warnOfNeverTrue(r)
+	}
 	if c.config.Milterd == nil {
 		c.warnWithoutMilter()
 	}
@@ -43,6 +51,33 @@ func (c *compiler) warnOfUnreachable(rules []*rule) {
 	}
 }
 
+// warnOfNeverTrue finds the habits of other policy servers that cannot match here.
+func (c *compiler) warnOfNeverTrue(r *rule) {
+	for _, login := range r.Login {
+		if domain := strings.TrimLeft(login.Text, "@."); !strings.ContainsAny(domain, "@:") && c.gate.localDomains.Contains(address.Domain(domain)) {
+			c.warnings.Addf(login.Pos, `login lists whole logins, and %q is a domain; for its logins, write when = 'client.login endsWith "@%s"'`, login.Text, domain)
+		}
+	}
+	if r.when == nil {
+		return
+	}
+	if slices.Contains(r.when.Literals("client.name"), "unknown") {
+		c.warnings.Addf(r.At("when"), `client.name is never "unknown"; for a client without a confirmed name, write client.name == ""`)
+	}
+	if r.Login == nil && !r.when.Requires("client.login") && !r.when.Requires("client.trusted") {
+		return
+	}
+	for _, name := range r.when.Reads {
+		check := c.facts.byName[name].check
+		if check != "" && c.services.Checks[check].Role == configured.DNSList {
+			c.warnings.Addf(r.At("when"), "the DNS list %s is not asked about those who log in or are trusted, so it never hits here; "+
+				`to stop a stolen login, use a limit with by = "client.login"`, check)
+		} else if name == string(bySPF) || name == string(byDMARC) {
+			c.warnings.Addf(r.At("when"), `%s is always "none" for those who log in or are trusted`, name)
+		}
+	}
+}
+
 // warnWithoutMilter names what policyd cannot carry out for Postfix, or at all.
 func (c *compiler) warnWithoutMilter() {
 	const onlyExim = "without [milterd], only Exim can carry that out"
@@ -65,7 +100,9 @@ func (c *compiler) warnWithoutMilter() {
 		c.warnings.Addf(r.Pos(), "the rule %q %s", r.Name, why)
 	}
 	settings := c.config.Message
-	if settings.Mixed != config.Split {
+	if settings.Mixed == config.Retry {
+		c.warnings.Addf(settings.At("mixed"), `mixed = "retry" needs the message; %s, and Postfix's mail is split`, onlyExim)
+	} else if settings.Mixed != config.Split {
 		c.warnings.Addf(settings.At("mixed"), "mixed = %q edits recipients; %s, and Postfix's mail is split", settings.Mixed, onlyExim)
 	}
 	if settings.Has("junk_to") {

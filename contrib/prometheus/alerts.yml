@@ -28,6 +28,12 @@ groups:
         annotations:
           summary: "The MTA reports the load balancer as the client: the PROXY protocol is off at one end"
 
+      - alert: PosternHeldMixedMail
+        expr: sum by (instance) (increase(postern_faults_total{rule="split_limit"}[1h])) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "A message is in the hold queue because too many of its recipients' verdicts differ; release or delete it"
+
       - alert: PosternReloadFailed
         expr: postern_last_reload_failed == 1
         for: 5m

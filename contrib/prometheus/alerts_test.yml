@@ -134,3 +134,15 @@ tests:
           - {labels: '{alertname="BackupMXUnwatched", instance="no blackbox"}', value: 1}
           - {labels: '{alertname="BackupMXUnwatched", instance="no script"}', value: 1}
           - {labels: '{alertname="BackupMXUnwatched", instance="old file"}', value: 1}
+
+  - name: a message with mixed verdicts was held
+    interval: 1m
+    input_series:
+      - *running
+      - {series: 'postern_faults_total{instance="a", door="milterd", rule="split_limit", action="hold"}', values: "0 0 12x10"}
+      - {series: 'postern_faults_total{instance="b", door="milterd", rule="split_limit", action="hold"}', values: "0x12"}
+    promql_expr_test:
+      - expr: *firing
+        eval_time: 5m
+        exp_samples:
+          - {labels: '{alertname="PosternHeldMixedMail", instance="a"}', value: 1}

@@ -63,6 +63,7 @@ type Mixed string
 // The values of message.mixed.
 const (
 	Split  Mixed = "split"
+	Retry  Mixed = "retry"
 	Divert Mixed = "divert"
 	Notify Mixed = "notify"
 )
@@ -70,7 +71,8 @@ const (
 // Message is the [message] section.
 type Message struct {
 	tomlfile.Where
-	Mixed                 Mixed         `toml:"mixed" enum:"split,divert,notify" doc:"How one message carries different verdicts."`
+	Mixed                 Mixed         `toml:"mixed" enum:"split,retry,divert,notify" doc:"How one message carries different verdicts."`
+	SplitLimit            int           `toml:"split_limit" doc:"The most recipients that are asked to come again, with 452, on one connection."`
 	JunkTo                string        `toml:"junk_to" doc:"Where a local recipient's junk goes, as in {local}+Junk@{domain}."`
 	MaxSize               tomlfile.Size `toml:"max_size" doc:"The largest message that is judged; a larger one gets 552."`
 	AuthenticationResults bool          `toml:"authentication_results" doc:"Add an Authentication-Results header to each message."`
@@ -138,7 +140,7 @@ func defaults() *Config {
 	return &Config{
 		RecipientDelimiter: "+",
 		Relay:              Relay{RequireAuth: true},
-		Message:            Message{Mixed: Split, MaxSize: 256 << 20},
+		Message:            Message{Mixed: Split, SplitLimit: 9, MaxSize: 256 << 20},
 		Outbound:           outbound.DefaultConfig(),
 	}
 }
@@ -160,6 +162,9 @@ func (c *Config) complete(problems *tomlfile.Problems) {
 	}
 	if c.Message.MaxSize <= 0 {
 		problems.Addf(c.Message.At("max_size"), "message.max_size must be more than 0")
+	}
+	if c.Message.SplitLimit < 0 {
+		problems.Addf(c.Message.At("split_limit"), "message.split_limit must be 0 or more")
 	}
 	if c.Policyd != nil {
 		listenByDefault(&c.Policyd.Config, "inet:127.0.0.1:10040")

@@ -10,6 +10,7 @@ import (
 	"github.com/postern/postern/internal/outbound/report"
 	"github.com/postern/postern/internal/outbound/submit"
 	"github.com/postern/postern/internal/policy/door"
+	"github.com/postern/postern/internal/state/turns"
 )
 
 // compileOwnMail prepares the mail that Postern writes itself: notices and DMARC reports.
@@ -18,6 +19,8 @@ func (s *Setup) compileOwnMail(dir string, problems *tomlfile.Problems) {
 	s.Spool = submit.Compile(c.Submit, c.Hostname, dir, problems)
 	deps := report.Deps{Hostname: c.Hostname, Store: s.Store, Resolver: s.Services.Resolver, Spool: s.Spool, Now: time.Now}
 	s.Reports = report.Compile(c.DMARC, deps, problems)
+
+	s.Services.Turns = turns.New(s.Store)
 
 	// Only a daemon sends these. For a command, the policy just acts as if it did.
 	s.Services.Notify = func(context.Context, door.Notice) error { return nil }
@@ -29,20 +32,19 @@ func (s *Setup) compileOwnMail(dir string, problems *tomlfile.Problems) {
 // checkOwnMail makes sure that the relay gate lets our own mail out.
 func (s *Setup) checkOwnMail(problems, warnings *tomlfile.Problems) {
 	c := s.Config
-	if c.Message.Mixed != config.Notify && !c.DMARC.Sends() {
-		return
-	}
 	cure := ""
 	if ip, known := s.Spool.Source(); known && s.Policy.DeniesRelay(door.Peer{IP: ip, Helo: c.Hostname}) {
 		cure = fmt.Sprintf("set relay.enabled, and have %s in relay.networks and not among the proxies or external relays", ip)
 	} else if !known && (!c.Relay.Enabled || len(c.Relay.Networks) == 0) {
 		cure = "set relay.enabled, and put this host's address in relay.networks"
 	}
+	s.Services.Submits = c.Has("submit") && cure == ""
+	s.Policy = s.Policy.With(s.Services)
 	switch {
 	case cure == "":
 	case c.Message.Mixed == config.Notify:
 		problems.Addf(c.Message.At("mixed"), `mixed = "notify" sends notices that the relay gate would refuse; %s`, cure)
-	default:
+	case c.DMARC.Sends():
 		warnings.Addf(c.DMARC.Pos(), "the relay gate would refuse DMARC reports, if submit.server asks it; %s", cure)
 	}
 }

@@ -12,7 +12,6 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/postern/postern/acl"
 	"github.com/postern/postern/check"
 	"github.com/postern/postern/internal/host/setup"
 	"github.com/postern/postern/internal/mail/address"
@@ -20,6 +19,7 @@ import (
 	"github.com/postern/postern/internal/net/resolver"
 	"github.com/postern/postern/internal/policy/door"
 	"github.com/postern/postern/internal/state"
+	"github.com/postern/postern/internal/state/turns"
 )
 
 // Case is what a client does.
@@ -53,9 +53,9 @@ type World struct {
 
 // Player plays one case at a time.
 type Player struct {
-	setup  *setup.Setup
-	policy *acl.Policy
-	world  World
+	setup    *setup.Setup
+	standIns door.Services
+	world    World
 	// current is read by lookups, which may outlive the case that they were for.
 	current atomic.Pointer[play]
 }
@@ -63,7 +63,7 @@ type Player struct {
 // NewPlayer prepares the stand-ins for a policy.
 func NewPlayer(s *setup.Setup, world World) *Player {
 	p := &Player{setup: s, world: world.orReal(s)}
-	p.policy = s.Policy.With(p.services())
+	p.standIns = p.services()
 	return p
 }
 
@@ -74,7 +74,10 @@ func Play(ctx context.Context, s *setup.Setup, c Case) *Result {
 
 // Play sends the message until each recipient has had its answer.
 func (p *Player) Play(ctx context.Context, c Case) *Result {
+	services := p.standIns
+	services.Turns = turns.New(nil) // each case is a sender's first attempt
 	current := &play{
+		policy: p.setup.Policy.With(services),
 		Player: p,
 		Result: &Result{Case: c},
 		dns:    resolver.NewRecorder(p.world.Resolver),
@@ -88,7 +91,7 @@ func (p *Player) Play(ctx context.Context, c Case) *Result {
 			current.Recipients = append(current.Recipients, current.byName[a])
 		}
 	}
-	// The first recipient that is accepted is never split, so this ends.
+	// acl bounds the attempts that a recipient needs, so this ends.
 	for pending := slices.Clone(current.Recipients); len(pending) > 0; {
 		pending = current.transact(ctx, pending)
 	}

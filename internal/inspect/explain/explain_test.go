@@ -108,7 +108,7 @@ func TestEximVerifiesSignaturesAndCutsHeaders(t *testing.T) {
 	wantVerdicts(t, explain.Play(t.Context(), s, signed), "a hold/message/1")
 
 	long := strings.Repeat("X-Filler: "+strings.Repeat("x", 90)+"\n", 700) + "Subject: x\n"
-	wantVerdicts(t, explain.Play(t.Context(), s, mail(t, door.Exim, long, "a")), "a defer/message/1")
+	wantVerdicts(t, explain.Play(t.Context(), s, mail(t, door.Exim, long, "a")), "a reject/message/1")
 	wantVerdicts(t, explain.Play(t.Context(), s, mail(t, door.Milter, long, "a")), "a reject/message/1")
 }
 

@@ -28,17 +28,25 @@ type Document struct {
 
 // JSONRecipient is a Recipient in a Document.
 type JSONRecipient struct {
-	Address string           `json:"address"`
-	Action  door.Action      `json:"action"`
-	Rule    string           `json:"rule,omitempty"`
-	Reply   string           `json:"reply,omitempty"`
-	Stage   door.Stage       `json:"stage"`
-	Split   bool             `json:"split"`
-	Reason  string           `json:"reason,omitempty"`
-	Fault   bool             `json:"fault,omitempty"`
-	To      []string         `json:"to,omitempty"`
-	Shadow  []logline.Shadow `json:"shadow,omitempty"`
-	Steps   []JSONStep       `json:"steps,omitempty"`
+	Address  string           `json:"address"`
+	Action   door.Action      `json:"action"`
+	Rule     string           `json:"rule,omitempty"`
+	Reply    string           `json:"reply,omitempty"`
+	Stage    door.Stage       `json:"stage"`
+	Split    bool             `json:"split"`
+	Attempts []JSONAttempt    `json:"attempts,omitempty"`
+	Reason   string           `json:"reason,omitempty"`
+	Fault    bool             `json:"fault,omitempty"`
+	To       []string         `json:"to,omitempty"`
+	Shadow   []logline.Shadow `json:"shadow,omitempty"`
+	Steps    []JSONStep       `json:"steps,omitempty"`
+}
+
+// JSONAttempt is an Attempt in a Document.
+type JSONAttempt struct {
+	Transaction int        `json:"transaction"`
+	Stage       door.Stage `json:"stage"`
+	Reply       string     `json:"reply"`
 }
 
 // JSONStep is a rule that was walked.
@@ -76,6 +84,9 @@ func (r *Recipient) document() JSONRecipient {
 	d := JSONRecipient{
 		Address: r.Recipient.String(), Action: r.Action, Rule: r.Rule, Reply: r.Told(), Stage: r.Stage, Split: r.Split(),
 		Reason: r.Reason, Fault: r.Fault, To: Strings(r.To), Shadow: r.Shadow,
+	}
+	for _, a := range r.Attempts {
+		d.Attempts = append(d.Attempts, JSONAttempt{a.Transaction, a.Stage, a.Reply.String()})
 	}
 	for _, s := range r.Steps {
 		d.Steps = append(d.Steps, JSONStep{s.Stage, s.Rerouted.String(), s.Rule, s.Where, s.Result, s.Facts})

@@ -18,6 +18,7 @@ import (
 type play struct {
 	*Player
 	*Result
+	policy *acl.Policy
 	dns    *resolver.Recorder
 	taken  map[state.Counter]int64 // what its own recipients have counted
 	byName map[address.Address]*Recipient
@@ -25,7 +26,7 @@ type play struct {
 	logged []logline.Decision
 }
 
-// transact is one SMTP transaction. It returns the recipients that were split off.
+// transact is one SMTP transaction. It returns the recipients that must wait for their turn.
 func (p *play) transact(ctx context.Context, recipients []*Recipient) (again []*Recipient) {
 	doors := []door.Kind{p.Case.Door}
 	if p.Case.Door == door.Postfix && p.policy.MilterWired() {
@@ -40,10 +41,7 @@ func (p *play) transact(ctx context.Context, recipients []*Recipient) (again []*
 	var transaction Transaction
 	for _, r := range recipients {
 		p.askAtRcpt(ctx, doors, asked, r)
-		switch {
-		case r.Action == door.Split:
-			again = append(again, r)
-		case !r.Reply.Refuses():
+		if !r.Reply.Refuses() {
 			accepted = append(accepted, r)
 			transaction.Accepted = append(transaction.Accepted, r.Recipient)
 		}
@@ -53,6 +51,14 @@ func (p *play) transact(ctx context.Context, recipients []*Recipient) (again []*
 		transaction.Outcome = p.sendMessage(ctx, doors[last], asked[last], accepted)
 	}
 	p.Transactions = append(p.Transactions, transaction)
+
+	retried := slices.ContainsFunc(accepted, func(r *Recipient) bool { return r.Rule == door.RuleRetry && r.Action == door.Defer })
+	for _, r := range recipients {
+		if r.Action == door.Split || retried && r.Stage == door.AfterMessage {
+			r.Attempts = append(r.Attempts, Attempt{r.Transaction, r.Stage, r.Reply})
+			again = append(again, r)
+		}
+	}
 	return again
 }
 

@@ -32,6 +32,8 @@ type Recipient struct {
 	Stage door.Stage
 	// Transaction is the one that gave the verdict, from 1.
 	Transaction int
+	// Attempts are the earlier transactions, in which it had to wait for its turn.
+	Attempts []Attempt
 	// Fault says that something failed, and the verdict is not what the policy asks for.
 	Fault  bool
 	Shadow []logline.Shadow
@@ -39,7 +41,16 @@ type Recipient struct {
 }
 
 // Split reports whether the recipient got 452 at first, and was sent again.
-func (r *Recipient) Split() bool { return r.Transaction > 1 }
+func (r *Recipient) Split() bool {
+	return slices.ContainsFunc(r.Attempts, func(a Attempt) bool { return a.Stage == door.AtRcpt })
+}
+
+// Attempt is a deferral that only had to do with the other recipients.
+type Attempt struct {
+	Transaction int
+	Stage       door.Stage
+	Reply       door.Reply
+}
 
 // RcptReply is the refusal of its last RCPT, or the zero Reply.
 func (r *Recipient) RcptReply() door.Reply {

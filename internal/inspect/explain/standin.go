@@ -43,6 +43,7 @@ func (p *Player) services() door.Services {
 		Resolver:    recordedDNS{p},
 		Counters:    store,
 		Greylist:    greylist.New(store),
+		Submits:     p.setup.Services.Submits,
 		Connections: oneMoreConnection{connections.New(store)},
 		Redis:       readOnlyRedis{p.world.Redis},
 		Checks:      p.checks(),

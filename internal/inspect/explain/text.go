@@ -148,11 +148,23 @@ func (r *Recipient) remarks() []string {
 	if len(r.To) > 0 {
 		lines = append(lines, "the copy goes to "+strings.Join(Strings(r.To), ", "))
 	}
-	if r.Split() {
+	if len(r.Attempts) == 1 && r.Split() {
 		lines = append(lines, fmt.Sprintf("split off with 452 at first, and sent again in transaction %d", r.Transaction))
+	} else if len(r.Attempts) > 0 {
+		for _, a := range r.Attempts {
+			lines = append(lines, a.String())
+		}
+		lines = append(lines, fmt.Sprintf("attempt %d: the verdict above", r.Transaction))
 	}
 	for _, would := range r.Shadow {
 		lines = append(lines, would.String())
 	}
 	return lines
+}
+
+func (a Attempt) String() string {
+	if a.Stage == door.AtRcpt {
+		return fmt.Sprintf("attempt %d: %d at RCPT, so that other recipients go first", a.Transaction, a.Reply.Code)
+	}
+	return fmt.Sprintf("attempt %d: %d after the message, as the recipients' verdicts differ", a.Transaction, a.Reply.Code)
 }

@@ -44,7 +44,7 @@ func (l *logReplay) replay(ctx context.Context, m *history.Mail) {
 	var final, unfinished []*logline.Decision
 	for _, d := range m.LastWords() {
 		switch standing := history.StandingOf(d); {
-		case standing == history.SplitOff:
+		case standing == history.SplitOff, d.Rule == door.RuleRetry && d.Reply != "":
 		case standing == history.PassedOn:
 			l.report.passedOn++
 		case d.Fault || d.Rule == door.RuleLate || d.Rule == door.RuleHops:

@@ -35,6 +35,7 @@ func (m *Metrics) startAtZero() {
 	}
 	for _, daemon := range []string{"policyd", "milterd"} {
 		m.faults.WithLabelValues(daemon, "proxy", "defer") // one missing PROXY header is worth an alert
+		m.faults.WithLabelValues(daemon, "split_limit", "hold")
 	}
 	for _, result := range []string{succeeded, failed} {
 		m.reloads.WithLabelValues(result)

@@ -8,6 +8,7 @@ import (
 	"github.com/expr-lang/expr"
 	"github.com/expr-lang/expr/ast"
 	"github.com/expr-lang/expr/conf"
+	"golang.org/x/text/unicode/norm"
 
 	"github.com/postern/postern/internal/conf/suggest"
 )
@@ -43,11 +44,31 @@ func (v visitor) Visit(node *ast.Node) { v(node) }
 // bind takes two passes, because expr visits a node before its parent.
 func (b *binder[S]) bind(root *ast.Node) {
 	ast.Walk(root, visitor(b.survey))
+	b.condition.required = required(*root)
 	ast.Walk(root, visitor(b.replace))
+}
+
+// required names the facts that must be true, or not empty, for node to hold.
+func required(node ast.Node) []string {
+	binary, ok := node.(*ast.BinaryNode)
+	if !ok {
+		name, _ := dottedName(node)
+		return []string{name}
+	}
+	if binary.Operator == "&&" || binary.Operator == "and" {
+		return append(required(binary.Left), required(binary.Right)...)
+	}
+	texts := literalTexts(binary.Right)
+	if len(texts) > 0 && binary.Operator != "??" && slices.Contains(texts, "") == (binary.Operator == "!=") {
+		return required(binary.Left)
+	}
+	return nil
 }
 
 func (b *binder[S]) survey(node *ast.Node) {
 	switch n := (*node).(type) {
+	case *ast.StringNode:
+		n.Value = norm.NFC.String(n.Value) // as the text of a message is
 	case *ast.MemberNode:
 		_, b.partial[n.Node] = n.Property.(*ast.StringNode)
 	case *ast.CallNode:

@@ -22,6 +22,7 @@ type Condition[S any] struct {
 	Always []string
 
 	compared map[string][]string
+	required []string
 	program  *vm.Program
 }
 
@@ -76,6 +77,9 @@ func (c *Condition[S]) Holds(subject S) (bool, error) {
 
 // Literals returns the strings that the condition compares a fact with.
 func (c *Condition[S]) Literals(fact string) []string { return slices.Clip(c.compared[fact]) }
+
+// Requires reports whether the condition can hold only if a fact is true, or not empty.
+func (c *Condition[S]) Requires(fact string) bool { return slices.Contains(c.required, fact) }
 
 // plain drops the source snippet that expr appends, to keep an error on one line.
 func plain(err error) error {

@@ -2,21 +2,28 @@ package door
 
 // The names under which verdicts that no rule of the file gave are logged.
 const (
-	RuleDefault = "default"
-	RuleGate    = "relay gate"
-	RuleProxy   = "proxy"
-	RuleSplit   = "split"
-	RuleBlocks  = "blocks"
-	RuleLate    = "late difference"
-	RuleHops    = "hop limit"
-	RuleSize    = "max_size"
-	RuleSign    = "sign"
-	RuleNotify  = "notify"
+	RuleDefault    = "default"
+	RuleGate       = "relay gate"
+	RuleProxy      = "proxy"
+	RuleSplit      = "split"
+	RuleBlocks     = "blocks"
+	RuleRetry      = "retry"
+	RuleSplitLimit = "split_limit"
+	RuleHeaders    = "header limit"
+	// RuleLate is in the logs of earlier releases, where RuleRetry is today.
+	RuleLate   = "late difference"
+	RuleHops   = "hop limit"
+	RuleSize   = "max_size"
+	RuleSign   = "sign"
+	RuleNotify = "notify"
 )
 
 // BuiltInRules lists those names.
 func BuiltInRules() []string {
-	return []string{RuleDefault, RuleGate, RuleProxy, RuleSplit, RuleBlocks, RuleLate, RuleHops, RuleSize, RuleSign, RuleNotify}
+	return []string{
+		RuleDefault, RuleGate, RuleProxy, RuleSplit, RuleRetry, RuleSplitLimit, RuleBlocks, RuleLate,
+		RuleHops, RuleHeaders, RuleSize, RuleSign, RuleNotify,
+	}
 }
 
 // ReasonSPF starts the reason of a gate's refusal that hung on the day's DNS.

@@ -15,6 +15,7 @@ import (
 	"github.com/postern/postern/internal/observe/logline"
 	"github.com/postern/postern/internal/state"
 	"github.com/postern/postern/internal/state/greylist"
+	"github.com/postern/postern/internal/state/turns"
 )
 
 // Services is all that a policy reaches outside itself. The daemons hand it the
@@ -25,12 +26,15 @@ type Services struct {
 	Resolver    resolver.Resolver
 	Counters    state.Counters
 	Greylist    *greylist.Greylist
+	Turns       *turns.Memory
 	Connections Connections
 	Redis       Redis // nil without [redis]
 	Checks      map[string]*configured.Check
 
 	// Notify must have made the notice safe when it returns.
 	Notify func(context.Context, Notice) error
+	// Submits says that [submit] is set up, and that the relay gate lets its mail out.
+	Submits bool
 	// Report, if set, is told of each message from outside that was not deferred.
 	Report func(context.Context, Authenticated)
 	// Log, if set, gets each verdict. It must not keep the pointer.
