@@ -32,10 +32,14 @@ func (d *daemon) watch(ctx context.Context, hangups <-chan os.Signal) {
 
 func (d *daemon) load(previous *setup.Setup) (*setup.Setup, error) {
 	d.file.markRead()
-	return setup.Load(d.Config, setup.Options{
+	s, err := setup.Load(d.Config, setup.Options{
 		Plugins: d.Plugins, Previous: previous, Log: d.log,
 		WrapResolver: d.metrics.Resolver, ObserveCheck: d.metrics.Check,
 	})
+	if err == nil {
+		s.Warnings = append(s.Warnings, s.Lists.ZeroByteFiles()...)
+	}
+	return s, err
 }
 
 func (d *daemon) reload() {

@@ -68,32 +68,39 @@ func checkBlock(c *config.Config, b config.Block, bySender bool, problems, warni
 
 // Transport is the map transport. "*" and user@ cover local domains only, so
 // that a catch-all block does not swallow outbound mail.
-func (r *Routes) Transport(_ context.Context, key string) socketmap.Reply {
-	if err := r.localDomains.Err(); err != nil {
+func (r *Routes) Transport(ctx context.Context, key string) socketmap.Reply {
+	recipient := address.Parse(key)
+	local, err := r.localDomains.Has(ctx, recipient.Domain)
+	if local {
+		return r.byRecipient.lookup(ctx, recipient, table.AllEntries)
+	}
+	reply := r.byRecipient.lookup(ctx, recipient, table.NamedDomains)
+	// Not knowing whether the domain is ours matters only if the route depends on it.
+	if err != nil && reply != r.byRecipient.lookup(ctx, recipient, table.AllEntries) {
 		return unavailable
 	}
-	recipient := address.Parse(key)
-	return r.byRecipient.lookup(recipient, r.localDomains.Contains(recipient.Domain))
+	return reply
 }
 
 // SenderTransport is the map sender_transport.
-func (r *Routes) SenderTransport(_ context.Context, key string) socketmap.Reply {
-	return r.bySender.lookup(address.Parse(key), true)
+func (r *Routes) SenderTransport(ctx context.Context, key string) socketmap.Reply {
+	return r.bySender.lookup(ctx, address.Parse(key), table.AllEntries)
 }
 
 var unavailable = socketmap.Reply{Status: socketmap.Temp, Text: "a list has not been loaded yet"}
 
-func (t routeTable) lookup(a address.Address, anyDomain bool) socketmap.Reply {
-	if t.index.Err() != nil {
-		return unavailable
-	}
-	find := t.index.LookupNamed
-	if anyDomain {
-		find = t.index.Lookup
-	}
+func (t routeTable) lookup(ctx context.Context, a address.Address, scope table.Scope) socketmap.Reply {
 	// Postfix also asks for "*", and would take the answer for all other mail.
-	if match, found := find(a); found && (a.IsNull() || a.Local != "" && a.Domain != "") {
-		return socketmap.Reply{Status: socketmap.OK, Text: t.transports[match.Block]}
+	if !a.IsNull() && (a.Local == "" || a.Domain == "") {
+		return socketmap.Reply{Status: socketmap.NotFound}
 	}
-	return socketmap.Reply{Status: socketmap.NotFound}
+	match, found, err := t.index.Find(ctx, a, scope)
+	switch {
+	case err != nil:
+		return unavailable
+	case found:
+		return socketmap.Reply{Status: socketmap.OK, Text: t.transports[match.Block]}
+	default:
+		return socketmap.Reply{Status: socketmap.NotFound}
+	}
 }

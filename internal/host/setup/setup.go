@@ -105,6 +105,7 @@ func build(c *config.Config, path string, o Options, problems *tomlfile.Problems
 	s.Policy = acl.Compile(c, s.Lists, s.Services, problems, &warnings)
 	if problems.Err() == nil {
 		s.checkOwnMail(problems, &warnings)
+		s.compareAccessFiles(&warnings)
 	}
 	s.Warnings = warnings.List()
 
@@ -136,17 +137,6 @@ func (s *Setup) connect(dir string, o Options, problems *tomlfile.Problems) {
 	case c.Redis.URL != previous.Config.Redis.URL && len(problems.List()) == 0:
 		problems.Addf(c.Redis.At("url"), "redis.url has changed, which takes a restart")
 	}
-}
-
-func (s *Setup) loadLists(dir string, o Options, problems *tomlfile.Problems) {
-	options := table.Options{Dir: dir, Delimiters: s.Config.RecipientDelimiter}
-	if s.redis != nil {
-		options.Redis = s.redis
-	}
-	if o.Previous != nil {
-		options.Previous = o.Previous.Lists
-	}
-	s.Lists = table.NewLibrary(options, problems)
 }
 
 func (s *Setup) makeServices(o Options, problems *tomlfile.Problems) {

@@ -58,7 +58,7 @@ func diagnoseTable(_ kind, text string) error {
 	prefix, rest, hasPrefix := strings.Cut(text, ":")
 	switch known := tableType(text); {
 	case slices.Contains(textTables, known):
-		return fmt.Errorf("%s: tables are not read; name the text file, as %s", known, quote(filePrefix+rest))
+		return fmt.Errorf("%s: tables are not read; name the text file, as %s", known, quote("file:"+rest))
 	case slices.Contains(otherTables, known):
 		return fmt.Errorf("%s: tables are not read; a list takes entries, file:PATH and redis:KEY", known)
 	case known != "" && known != prefix:
@@ -68,7 +68,7 @@ func diagnoseTable(_ kind, text string) error {
 	case hasPrefix && !looksLikeNetwork(text) && suggest.Hint(prefix, ourTables) != "":
 		return fmt.Errorf("unknown prefix %s%s", quote(prefix), suggest.Hint(prefix, ourTables))
 	case strings.HasPrefix(text, "./") || strings.HasPrefix(text, "/") && !strings.HasSuffix(text, "/") && !strings.ContainsAny(text, `^$\*`):
-		return fmt.Errorf("to read a file, write %s", quote(filePrefix+text))
+		return fmt.Errorf("to read a file, write %s", quote("file:"+text))
 	}
 	return nil
 }

@@ -4,6 +4,7 @@ import (
 	"net/netip"
 
 	"github.com/postern/postern/internal/lists/netset"
+	"github.com/postern/postern/internal/lists/source"
 )
 
 // kind is what a list holds.
@@ -60,17 +61,33 @@ type entry struct {
 	network netip.Prefix // if a network
 }
 
-// entries is one file, one Redis key or the literals of one list. Once built it
+// entries is one copy of a source, or the literals of one list. Once built it
 // never changes, so readers need no lock and libraries can share it.
 type entries struct {
 	keys     keys
 	networks netset.Set // nil when there are none
 	targets  [][]string // a map's second column, by key number
 	forms    form
-	digest   uint64 // of the content that it was parsed from
+	table    source.Table // in place of all the above, if the source is not read whole
+
+	from   source.Mark
+	absent error // see source.Copy
+	notes  accessNotes
 }
 
+// mark is zero for nil.
+func (e *entries) mark() source.Mark {
+	if e == nil {
+		return source.Mark{}
+	}
+	return e.from
+}
+
+// len counts a table as one entry.
 func (e *entries) len() int {
+	if e.table != nil {
+		return 1
+	}
 	if e.networks == nil {
 		return e.keys.len()
 	}
@@ -97,7 +114,7 @@ func (e *entries) find(c candidate) (int, bool) {
 	return e.keys.slots.find(c, e.keys.at)
 }
 
-// version is one content of a source, parsed as each kind that lists read it as.
+// version is one copy of a source, parsed as each kind that lists read it as.
 type version [kindCount]*entries
 
 // as returns entries that serve as kind k, or nil.

@@ -1,36 +1,39 @@
 package table
 
 import (
+	"cmp"
 	"context"
-	"maps"
 	"os"
 	"path/filepath"
 	"slices"
 	"strings"
 	"sync"
 	"testing"
+	"time"
 
 	"github.com/postern/postern/internal/conf/tomlfile"
+	"github.com/postern/postern/internal/lists/source"
 )
 
 // fixture is a library with a folder and a Redis of its own.
 type fixture struct {
 	*Library
 	t        testing.TB
+	dir      string
 	redis    *fakeRedis
 	problems *tomlfile.Problems
 }
 
 func newFixture(t testing.TB) *fixture {
-	f := &fixture{t: t, redis: &fakeRedis{sets: map[string][]string{}, hashes: map[string]map[string]string{}}, problems: new(tomlfile.Problems)}
-	f.Library = NewLibrary(Options{Dir: t.TempDir(), Delimiters: "+", Redis: f.redis}, f.problems)
+	f := &fixture{t: t, dir: t.TempDir(), redis: &fakeRedis{sets: map[string][]string{}, hashes: map[string]map[string]string{}}, problems: new(tomlfile.Problems)}
+	f.Library = NewLibrary(Options{Dir: f.dir, Delimiters: "+", Types: []source.Type{source.Redis(f.redis)}}, f.problems)
 	return f
 }
 
 // reload returns the library that SIGHUP would start.
 func (f *fixture) reload() *fixture {
-	next := &fixture{t: f.t, redis: f.redis, problems: new(tomlfile.Problems)}
-	next.Library = NewLibrary(Options{Dir: f.dir, Delimiters: "+", Redis: f.redis, Previous: f.Library}, next.problems)
+	next := &fixture{t: f.t, dir: f.dir, redis: f.redis, problems: new(tomlfile.Problems)}
+	next.Library = NewLibrary(Options{Dir: f.dir, Delimiters: "+", Types: []source.Type{source.Redis(f.redis)}, Previous: f.Library}, next.problems)
 	return next
 }
 
@@ -97,6 +100,8 @@ type fakeRedis struct {
 	sets   map[string][]string
 	hashes map[string]map[string]string
 	err    error
+	delay  time.Duration // of each page
+	pages  int
 	stall  chan struct{} // if not nil, answers wait for it to close
 }
 
@@ -109,24 +114,32 @@ func (r *fakeRedis) change(do func()) {
 func (r *fakeRedis) set(key string, members ...string) { r.change(func() { r.sets[key] = members }) }
 func (r *fakeRedis) fail(err error)                    { r.change(func() { r.err = err }) }
 
-func (r *fakeRedis) Members(ctx context.Context, key string) (members []string, err error) {
+const fakePageSize = 1000
+
+func (r *fakeRedis) Page(ctx context.Context, key string, hash bool, cursor uint64) (page []string, next uint64, err error) {
+	time.Sleep(r.delay)
 	var stall chan struct{}
 	r.change(func() { stall = r.stall })
 	if stall != nil {
 		select {
 		case <-stall:
 		case <-ctx.Done():
-			return nil, ctx.Err()
+			return nil, 0, ctx.Err()
 		}
 	}
-	r.change(func() {
-		slices.Reverse(r.sets[key]) // Redis keeps no order
-		members, err = slices.Clone(r.sets[key]), r.err
-	})
-	return members, err
-}
-
-func (r *fakeRedis) Hash(_ context.Context, key string) (fields map[string]string, err error) {
-	r.change(func() { fields, err = maps.Clone(r.hashes[key]), r.err })
-	return fields, err
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.pages++
+	if hash {
+		for field, value := range r.hashes[key] {
+			page = append(page, field, value)
+		}
+		return page, 0, r.err
+	}
+	page = r.sets[key][cursor:]
+	if len(page) > fakePageSize {
+		return slices.Clone(page[:fakePageSize]), cursor + fakePageSize, r.err
+	}
+	slices.Reverse(page) // Redis keeps no order
+	return slices.Clone(page), 0, cmp.Or(r.err, ctx.Err())
 }

@@ -1,6 +1,8 @@
 package table
 
 import (
+	"context"
+	"slices"
 	"sync/atomic"
 
 	"github.com/postern/postern/internal/conf/tomlfile"
@@ -11,7 +13,6 @@ import (
 // are merged into one table, so a lookup costs the same for any number of them.
 type Index struct {
 	set
-	sourceBlocks  []int // the first block to name each source
 	literalBlocks []int // by key number
 	merged        atomic.Pointer[merged]
 }
@@ -34,24 +35,16 @@ type Match struct {
 	AnyDomain bool   // it is "*" or user@
 }
 
-// Index loads the match lists of some blocks. Where they share an entry, a file
-// or Redis key beats a literal, and the first of those wins. The same literal in
+// Index loads the match lists of some blocks. Where they share an entry, a
+// source beats a literal, and the first of those wins. The same literal in
 // two blocks is an error.
 func (l *Library) Index(blocks []tomlfile.List) *Index {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	x := &Index{set: set{kind: kindAddresses, delimiters: l.delimiters}}
-	named := map[*source]bool{}
+	x := &Index{set: set{kind: kindAddresses, delimiters: l.options.Delimiters}}
 	var places []tomlfile.Pos // by key number
 	for block, list := range blocks {
-		sources, literals := l.divide(list, kindAddresses, x)
-		for _, s := range sources {
-			if !named[s] {
-				named[s] = true
-				x.sources, x.sourceBlocks = append(x.sources, s), append(x.sourceBlocks, block)
-			}
-		}
-		for _, literal := range literals {
+		for _, literal := range l.attach(&x.set, x, list, block) {
 			item, ok := l.parseLiteral(kindAddresses, literal)
 			if !ok {
 				continue
@@ -74,9 +67,9 @@ func (x *Index) rebuild() {
 	}
 	m := &merged{winners: make([]winner, 0, count)}
 	m.slots.fit(count)
-	for i, s := range x.sources {
-		if e := s.good[kindAddresses]; e != nil {
-			m.take(e, func(int) int { return x.sourceBlocks[i] })
+	for _, in := range x.inputs {
+		if e := in.feed.good[kindAddresses]; e != nil {
+			m.take(e, func(int) int { return in.block })
 		}
 	}
 	m.take(&x.literals, func(n int) int { return x.literalBlocks[n] })
@@ -101,8 +94,31 @@ func (m *merged) keyAt(n int) string {
 	return m.sources[w.source].keys.at(int(w.key))
 }
 
-// Lookup returns the most specific entry for a: its address, that without its
+// Find returns the most specific entry for a: its address, that without its
 // tag, user@, its domain, the nearest .domain, and last "*".
+func (x *Index) Find(ctx context.Context, a address.Address, scope Scope) (Match, bool, error) {
+	c := x.live.Load()
+	if !c.partial {
+		match, found := x.lookup(a, form(scope))
+		return match, found, nil
+	}
+	best, failures := c.search(ctx, x.aboutAddress(a, scope))
+	if best == nil {
+		return Match{}, false, firstError(failures)
+	}
+	match := Match{Block: best.block, Entry: best.key, AnyDomain: best.form&formsAnyDomain != 0}
+	if best.entries == &x.literals {
+		match.Block = x.literalBlocks[best.number]
+	}
+	// A better entry in the same block would change nothing.
+	failures = slices.DeleteFunc(failures, func(f failure) bool { return f.block == match.Block })
+	if len(failures) > 0 {
+		return Match{}, false, firstError(failures)
+	}
+	return match, true, nil
+}
+
+// Lookup is Find among the entries in memory.
 func (x *Index) Lookup(a address.Address) (Match, bool) { return x.lookup(a, 0) }
 
 // LookupNamed is Lookup among the entries that name a domain, for an address

@@ -1,33 +1,41 @@
 // Package table holds the lists of a policy, and keeps them current.
 //
-// A list is made of literals, files (file:PATH) and Redis keys (redis:KEY). A
-// Library reads each file or key once, gives every entry one spelling, and puts
-// it in a hash table or, for networks, a trie. A lookup spells its value in the
-// same way and tries the few entries that could match it, so it costs the same
-// however long the list is, and takes no lock.
+// A list is made of literals and sources (see package source). A Library reads
+// each source once, gives every entry one spelling, and puts it in a hash table
+// or, for networks, a trie. A lookup spells its value in the same way and tries
+// the few entries that could match it, so it costs the same however long the
+// list is, and takes no lock. A source that cannot be read whole is asked for
+// those few entries instead.
 //
 // The daemon calls Refresh once a second. A source that has changed is parsed
 // aside, shown to the guards, and only then put in force. If it is missing,
-// faulty, suddenly empty or refused by a guard, its last good copy stays.
+// faulty, cut short or refused by a guard, its last good copy stays.
 package table
 
 import (
-	"context"
-	"path/filepath"
 	"slices"
 	"strings"
 	"sync"
 	"sync/atomic"
-	"time"
 
 	"github.com/postern/postern/internal/conf/tomlfile"
+	"github.com/postern/postern/internal/lists/source"
 )
 
-// Options says where a library's lists come from.
+// Options says where a library's lists come from, and what some of them are for.
 type Options struct {
-	Dir        string // where relative paths start
-	Delimiters string // the characters that begin an address's tag
-	Redis      Redis  // if nil, redis: is a load error
+	Dir        string        // where relative paths start
+	Delimiters string        // the characters that begin an address's tag
+	Types      []source.Type // the kinds of source besides file:
+
+	// Trusted are the items of the lists that grant relay or trust. A guard must
+	// be able to read those whole, so any other source is an error there.
+	Trusted tomlfile.List
+	// Essential are the items of the lists whose emptiness would lose mail. Such a
+	// list takes a source that is absent at the start for one that is not loaded.
+	Essential tomlfile.List
+	// Filled are the names of the sources that rules add to. They may be absent.
+	Filled []string
 
 	// Previous is the library that this one replaces. It lends the sources that
 	// have not changed, and the last good copy of those that have vanished.
@@ -38,124 +46,113 @@ type Options struct {
 // they add their errors to the Problems given to NewLibrary. The library and its
 // lists are safe for concurrent use.
 type Library struct {
-	dir, delimiters string
-	redis           Redis
-	problems        *tomlfile.Problems
-	changes         atomic.Uint64
+	options  Options
+	problems *tomlfile.Problems
+	changes  atomic.Uint64
 
-	mu          sync.Mutex
-	sources     []*source // in the order they were named
-	byID        map[sourceID]*source
-	inherited   map[sourceID]version
-	guards      []func(View) error
-	loadTimeout time.Duration
+	mu        sync.Mutex
+	feeds     []*feed // in the order they were named
+	byID      map[feedID]*feed
+	inherited map[feedID]version
+	guards    []func(View) error
 }
 
 // NewLibrary returns a library without lists, which reports load errors to p.
 func NewLibrary(o Options, p *tomlfile.Problems) *Library {
-	l := &Library{
-		dir: o.Dir, delimiters: o.Delimiters, redis: o.Redis, problems: p,
-		byID: map[sourceID]*source{}, inherited: map[sourceID]version{}, loadTimeout: redisTimeout,
-	}
+	l := &Library{options: o, problems: p, byID: map[feedID]*feed{}, inherited: map[feedID]version{}}
+	l.options.Types = append([]source.Type{source.File(o.Dir)}, o.Types...)
+	l.options.Previous = nil // or no library would ever be freed
 	if o.Previous != nil {
 		o.Previous.mu.Lock()
 		defer o.Previous.mu.Unlock()
-		for _, s := range o.Previous.sources {
-			l.inherited[s.sourceID] = s.good
+		for _, f := range o.Previous.feeds {
+			l.inherited[f.feedID] = f.good
 		}
 	}
 	return l
 }
 
-func cutSource(text, prefix string) (string, bool) {
-	rest, ok := strings.CutPrefix(trim(text), prefix)
-	return trim(rest), ok
+// NamesSource reports whether an item of a list is a source, and not a literal.
+func (l *Library) NamesSource(item tomlfile.Entry) bool {
+	_, _, found := l.typeOf(item)
+	return found
 }
 
-// divide loads the sources that list names for u, and returns them apart from
-// its literals.
-func (l *Library) divide(list tomlfile.List, k kind, u user) (sources []*source, literals tomlfile.List) {
+func (l *Library) typeOf(item tomlfile.Entry) (t source.Type, spec string, found bool) {
+	for _, t := range l.options.Types {
+		if spec, ok := strings.CutPrefix(trim(item.Text), t.Prefix); ok {
+			return t, trim(spec), true
+		}
+	}
+	return source.Type{}, "", false
+}
+
+// attach loads the sources that list names into s, which u is built on, and
+// returns the literals.
+func (l *Library) attach(s *set, u user, list tomlfile.List, block int) (literals tomlfile.List) {
 	for _, item := range list {
-		path, isFile := cutSource(item.Text, filePrefix)
-		key, isRedis := cutSource(item.Text, redisPrefix)
-		var s *source
-		switch {
-		case !isFile && !isRedis:
+		if !l.NamesSource(item) {
 			literals = append(literals, tomlfile.Entry{Text: trim(item.Text), Pos: item.Pos})
-		case isFile && path == "":
-			l.problems.Addf(item.Pos, "file: needs a path after it")
-		case isFile:
-			if !filepath.IsAbs(path) {
-				path = filepath.Join(l.dir, path)
-			}
-			s = l.source(sourceID{name: filePrefix + filepath.Clean(path)}, path, item.Pos)
-		case key == "":
-			l.problems.Addf(item.Pos, "redis: needs a key after it")
-		case l.redis == nil:
-			l.problems.Addf(item.Pos, "%s needs a [redis] section with a url", quote(item.Text))
-		default:
-			s = l.source(sourceID{name: redisPrefix + key, hash: k == kindMap}, "", item.Pos)
+			continue
 		}
-		if s != nil && !slices.Contains(sources, s) {
-			l.load(s, k)
-			s.users = append(s.users, u)
-			sources = append(sources, s)
+		f := l.feedOf(item, s.kind)
+		if f == nil {
+			continue
+		}
+		at := slices.IndexFunc(s.inputs, func(in input) bool { return in.feed == f })
+		if at < 0 {
+			l.load(f, s.kind)
+			at, s.inputs, f.users = len(s.inputs), append(s.inputs, input{feed: f, block: block}), append(f.users, u)
+		}
+		if slices.Contains(l.options.Essential, item) {
+			s.inputs[at].essential, f.essential = true, true
 		}
 	}
-	return sources, literals
+	return literals
 }
 
-func (l *Library) source(id sourceID, path string, named tomlfile.Pos) *source {
-	if s := l.byID[id]; s != nil {
-		return s
+// feedOf returns nil, with a problem, if item cannot be a source of its list.
+func (l *Library) feedOf(item tomlfile.Entry, k kind) *feed {
+	t, spec, _ := l.typeOf(item)
+	if t.Access != source.Whole && slices.Contains(l.options.Trusted, item) {
+		l.problems.Addf(item.Pos, "%s cannot be in a list that grants relay or trust, because it cannot be read whole and checked", quote(item.Text))
+		return nil
 	}
-	s := &source{sourceID: id, path: path, named: named}
-	l.byID[id] = s
-	l.sources = append(l.sources, s)
-	return s
+	from, err := t.New(spec, k == kindMap)
+	if err != nil {
+		l.problems.Addf(item.Pos, "%v", err)
+		return nil
+	}
+	id := feedID{from.Name(), k == kindMap}
+	if l.byID[id] == nil {
+		l.byID[id] = &feed{feedID: id, source: from, access: t.Access, named: item.Pos, filled: slices.Contains(l.options.Filled, id.name)}
+		l.feeds = append(l.feeds, l.byID[id])
+	}
+	return l.byID[id]
 }
 
-// load gives s its first version as kind k. Redis being down is no error, or a
-// daemon could not start to answer 4xx: the version is then left out.
-func (l *Library) load(s *source, k kind) {
-	if slices.Contains(s.kinds, k) {
+func (l *Library) load(f *feed, k kind) {
+	if slices.Contains(f.kinds, k) {
 		return
 	}
-	s.kinds = append(s.kinds, k)
-	s.judged, s.offered, s.watch.read = 0, nil, false
-	if s.good[k] = s.good.as(k); s.good[k] != nil {
-		return
-	}
-	inherited := l.inherited[s.sourceID]
-	old := inherited.as(k)
-	c, err := l.read(s)
-	switch {
-	case err != nil && s.path != "":
-		l.problems.Addf(s.named, "%v", err)
-	case err != nil:
-		s.good[k], s.fault = old, err
-	case old != nil && old.len() > 0 && c.vanished() != nil:
-		s.good[k], s.fault = old, c.vanished()
-	default:
-		digest := c.digest()
-		if old != nil && old.digest == digest {
-			s.good[k] = old
-			return
-		}
-		var problems []tomlfile.Problem
-		s.good[k], problems = s.parse(c, digest, k)
-		addProblems(l.problems, problems)
+	f.kinds, f.good[k], f.offered = append(f.kinds, k), f.good.as(k), nil
+	f.judged = 0 // so that a copy that was on offer is parsed as this kind too
+	if f.good[k] == nil {
+		inherited := l.inherited[f.feedID]
+		addProblems(l.problems, f.load(k, inherited.as(k)))
 	}
 }
 
-func (l *Library) read(s *source) (content, error) {
-	if s.path != "" {
-		s.watch = watch{stamp: stampOf(s.path)}
-		return readFile(s.path)
+// ZeroByteFiles warns of the sources that are absent, and are taken for empty
+// lists since there is no good copy to keep. Essential ones are Faults instead.
+func (l *Library) ZeroByteFiles() []tomlfile.Problem {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	var warnings tomlfile.Problems
+	for _, f := range l.feeds {
+		if err := f.absent(); err != nil && !f.essential {
+			warnings.Addf(f.named, "%s: %v", f.name, err)
+		}
 	}
-	r := fetch(context.Background(), l.redis, s.sourceID, l.loadTimeout)
-	if r.err != nil {
-		l.loadTimeout = redisPatience // a dead server is not waited for once a key
-	}
-	return r.content, r.err
+	return warnings.List()
 }

@@ -1,6 +1,8 @@
 package table
 
 import (
+	"context"
+	"fmt"
 	"maps"
 	"slices"
 
@@ -23,12 +25,12 @@ type Mapping struct {
 	Pos     tomlfile.Pos
 }
 
-// Map loads an inline table, or a list of files and Redis hashes. Where two of
+// Map loads an inline table, or a list of sources. Where two of
 // those share an entry, the first wins.
 func (l *Library) Map(value tomlfile.Value) *Map {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	m := &Map{set: set{kind: kindMap, delimiters: l.delimiters}}
+	m := &Map{set: set{kind: kindMap, delimiters: l.options.Delimiters}}
 	pairs, _ := value.Pairs()
 	for _, key := range slices.Sorted(maps.Keys(pairs)) {
 		mapping := Mapping{Pos: value.Pos()}
@@ -44,9 +46,7 @@ func (l *Library) Map(value tomlfile.Value) *Map {
 		m.inline = append(m.inline, mapping)
 	}
 	list, _ := value.List()
-	var literals tomlfile.List
-	m.sources, literals = l.divide(list, kindMap, m)
-	for _, literal := range literals {
+	for _, literal := range l.attach(&m.set, m, list, 0) {
 		if err := diagnoseTable(kindMap, literal.Text); err != nil {
 			l.problems.Addf(literal.Pos, "%s is not a table: %v", quote(literal.Text), err)
 		} else {
@@ -57,8 +57,34 @@ func (l *Library) Map(value tomlfile.Value) *Map {
 	return m
 }
 
-// Lookup returns the second column of the most specific entry for a, ranked as
-// in Index.Lookup. The caller must not change the slice.
+// Find returns the second column of the most specific entry for a, ranked as in
+// Index.Find. The caller must not change the slice.
+func (m *Map) Find(ctx context.Context, a address.Address, scope Scope) ([]string, bool, error) {
+	c := m.live.Load()
+	if !c.partial {
+		targets, found := m.lookup(a, form(scope))
+		return targets, found, nil
+	}
+	q := m.aboutAddress(a, scope)
+	q.skip = func(key, value string) bool {
+		targets, _ := splitTargets(value)
+		return isDomainLine(key, targets)
+	}
+	best, failures := c.search(ctx, q)
+	switch {
+	case best == nil || len(failures) > 0:
+		return nil, false, firstError(failures)
+	case best.table == nil:
+		return best.targets[best.number], true, nil
+	}
+	targets, _ := splitTargets(best.value)
+	if err := checkTargets(best.key, targets); err != nil {
+		return nil, false, fmt.Errorf("%s: %w", best.name, err)
+	}
+	return targets, true, nil
+}
+
+// Lookup is Find among the entries in memory.
 func (m *Map) Lookup(a address.Address) ([]string, bool) { return m.lookup(a, 0) }
 
 // LookupNamed is Lookup among the entries that name a domain, for an address

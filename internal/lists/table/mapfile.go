@@ -30,7 +30,7 @@ func (p *parser) readMap(text string) {
 	for line := range strings.Lines(text) {
 		number++
 		key, rest := cutField(line, isBlank)
-		if key == "" {
+		if key == "" || key[0] == ';' {
 			continue
 		}
 		if name, target, ok := strings.Cut(key, ":"); ok && target != "" && !strings.ContainsAny(name, `"[`) {
@@ -70,7 +70,7 @@ func splitTargets(text string) (targets []string, after string) {
 }
 
 func (p *parser) addRow(r row) {
-	if r.key == "" {
+	if r.key == "" || isDomainLine(r.key, r.targets) {
 		return
 	}
 	key, isAlias := strings.CutSuffix(r.key, ":")
@@ -83,19 +83,21 @@ func (p *parser) addRow(r row) {
 	}
 }
 
+// isDomainLine knows the line "example.org anything", by which virtual(5) makes a
+// domain an alias domain. It replaces no address.
+func isDomainLine(key string, targets []string) bool {
+	isAddress := func(target string) bool { return strings.ContainsAny(target, "@{") }
+	return len(targets) > 0 && !slices.ContainsFunc(targets, isAddress) && strings.Contains(key, ".") && address.ValidDomain(address.Domain(key))
+}
+
 // addMapping returns the key in its one spelling.
 func (e *entries) addMapping(key string, targets []string) (string, error) {
 	item, err := parseEntry(kindMap, mapKey(key))
 	if err != nil {
 		return "", err
 	}
-	if len(targets) == 0 {
-		return "", fmt.Errorf("%s has no address to be replaced with", quote(key))
-	}
-	for _, target := range targets {
-		if err := checkTarget(target); err != nil {
-			return "", fmt.Errorf("%s cannot be replaced with %s: %w", quote(key), quote(target), err)
-		}
+	if err := checkTargets(key, targets); err != nil {
+		return "", err
 	}
 	if n, isNew := e.add(item); isNew {
 		e.targets = append(e.targets, slices.Clip(targets))
@@ -115,6 +117,18 @@ func mapKey(key string) string {
 		return key + "@"
 	}
 	return key
+}
+
+func checkTargets(key string, targets []string) error {
+	if len(targets) == 0 {
+		return fmt.Errorf("%s has no address to be replaced with", quote(key))
+	}
+	for _, target := range targets {
+		if err := checkTarget(target); err != nil {
+			return fmt.Errorf("%s cannot be replaced with %s: %w", quote(key), quote(target), err)
+		}
+	}
+	return nil
 }
 
 func checkTarget(target string) error {

@@ -6,6 +6,8 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/postern/postern/internal/conf/tomlfile"
+	"github.com/postern/postern/internal/lists/source"
 	"github.com/postern/postern/internal/mail/address"
 )
 
@@ -32,13 +34,24 @@ var homes = [...][]kind{
 	LoginValue:   {kindLogins, kindMixed},
 }
 
+// RedisKeys returns the keys that list names with redis:.
+func RedisKeys(list tomlfile.List) []string {
+	var keys []string
+	for _, item := range list {
+		if key, ok := strings.CutPrefix(trim(item.Text), source.RedisPrefix); ok && !slices.Contains(keys, trim(key)) {
+			keys = append(keys, trim(key))
+		}
+	}
+	return keys
+}
+
 // Accepts reports an error if a list of the library reads the Redis key as a kind
 // that cannot hold values of form f. Ask once all lists are loaded.
 func (l *Library) Accepts(key string, f ValueForm) error {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	for _, hash := range []bool{false, true} {
-		s := l.byID[sourceID{redisPrefix + key, hash}]
+		s := l.byID[feedID{source.RedisPrefix + key, hash}]
 		if s == nil {
 			continue
 		}

@@ -5,6 +5,7 @@ import (
 	"testing"
 
 	"github.com/postern/postern/internal/conf/tomlfile"
+	"github.com/postern/postern/internal/lists/source"
 	"github.com/postern/postern/internal/mail/address"
 )
 
@@ -68,7 +69,7 @@ func FuzzMember(f *testing.F) {
 			return
 		}
 		var problems tomlfile.Problems
-		l := NewLibrary(Options{Redis: &fakeRedis{sets: map[string][]string{"k": {member}}}}, &problems)
+		l := NewLibrary(Options{Types: []source.Type{source.Redis(&fakeRedis{sets: map[string][]string{"k": {member}}})}}, &problems)
 		for _, k := range homes[form] {
 			var s set
 			l.fill(&s, k, list("redis:k"))

@@ -1,12 +1,15 @@
 package table
 
 import (
+	"errors"
 	"fmt"
 	"slices"
 	"strings"
 	"unicode"
 
+	"github.com/postern/postern/internal/conf/textfile"
 	"github.com/postern/postern/internal/conf/tomlfile"
+	"github.com/postern/postern/internal/lists/source"
 )
 
 // maxProblems is how many errors one source shows. The wrong file named as a
@@ -35,15 +38,15 @@ func (p *parser) fail(line int, err error) {
 	p.problems = append(p.problems, lineProblem{line, err})
 }
 
-// report returns the problems of src. One without a line is placed at named,
-// where the configuration names the source.
-func (p *parser) report(src *source, named tomlfile.Pos) []tomlfile.Problem {
+// report returns the problems of f. One without a line is placed where the
+// configuration names the source.
+func (p *parser) report(f *feed, path string) []tomlfile.Problem {
 	var all []tomlfile.Problem
 	for _, problem := range p.problems {
 		if problem.line > 0 {
-			all = append(all, tomlfile.Problem{Pos: tomlfile.Pos{File: src.path, Line: problem.line}, Text: problem.err.Error()})
+			all = append(all, tomlfile.Problem{Pos: tomlfile.Pos{File: path, Line: problem.line}, Text: problem.err.Error()})
 		} else {
-			all = append(all, tomlfile.Problem{Pos: named, Text: fmt.Sprintf("%s: %v", src.name, problem.err)})
+			all = append(all, tomlfile.Problem{Pos: f.named, Text: fmt.Sprintf("%s: %v", f.name, problem.err)})
 		}
 	}
 	if p.more > 0 {
@@ -52,13 +55,67 @@ func (p *parser) report(src *source, named tomlfile.Pos) []tomlfile.Problem {
 	return all
 }
 
-func (p *parser) add(line int, text string) {
+func (p *parser) read(c *source.Copy) {
+	var err error
+	switch {
+	case c.Open != nil:
+		p.entries.table, err = c.Open()
+	case c.Rows != nil:
+		for key, value := range c.Rows {
+			p.readRow(trim(key), value)
+		}
+	default:
+		err = p.readText(c.Path, c.Text)
+	}
+	if placed, ok := errors.AsType[*textfile.Error](err); ok {
+		p.fail(placed.Line, errors.New(placed.Reason))
+	} else if err != nil {
+		p.fail(0, err)
+	}
+}
+
+// readRow passes over a comment, which is how a source without lines is emptied.
+func (p *parser) readRow(key, value string) {
+	switch {
+	case strings.HasPrefix(key, "#"):
+	case p.kind == kindMap:
+		targets, _ := splitTargets(value)
+		if isDomainLine(key, targets) {
+			return
+		}
+		if _, err := p.entries.addMapping(key, targets); err != nil {
+			p.fail(0, err)
+		}
+	default:
+		p.add(0, key)
+	}
+}
+
+func (p *parser) readText(path string, data []byte) error {
+	text, err := textfile.Decode(data)
+	if err != nil {
+		return err
+	}
+	if p.kind == kindMap {
+		p.readMap(text)
+		return nil
+	}
+	if p.kind != kindNetworks {
+		// Growing by steps would leave several times the list behind as garbage.
+		p.entries.keys.reserve(min(strings.Count(text, "\n")+1, len(text)/8), len(text))
+	}
+	p.readList(path, text)
+	return nil
+}
+
+func (p *parser) add(line int, text string) entry {
 	item, err := parseEntry(p.kind, text)
 	if err != nil {
 		p.fail(line, err)
-		return
+	} else {
+		p.entries.add(item)
 	}
-	p.entries.add(item)
+	return item
 }
 
 // verdict is the sense of the second column of a Postfix access table.
@@ -73,7 +130,7 @@ const (
 // readList reads a file with an entry a line. A second column as in Postfix's
 // access(5) is allowed and ignored, since the rule that names the file gives the
 // action. That is safe only while all of the lines mean the same.
-func (p *parser) readList(text string) {
+func (p *parser) readList(path, text string) {
 	var first struct {
 		verdict verdict
 		word    string
@@ -83,10 +140,13 @@ func (p *parser) readList(text string) {
 	for line := range strings.Lines(text) {
 		number++
 		item, rest := cutField(line, isBlank)
-		if item == "" {
+		if item == "" || item[0] == ';' {
 			continue
 		}
-		word, _ := cutField(rest, isBlank)
+		word, after := cutField(rest, isBlank)
+		if strings.HasPrefix(word, ";") && !p.joinsEntries(item, rest) {
+			word = "" // a comment, as in Spamhaus's DROP lists
+		}
 		switch v := verdictOf(word); {
 		case word == "":
 		case v == noVerdict:
@@ -97,8 +157,24 @@ func (p *parser) readList(text string) {
 		case v != first.verdict:
 			p.fail(number, fmt.Errorf("this line says %s, but line %d says %s: a list has one meaning, so split the file in two", word, first.line, first.word))
 		}
-		p.add(number, item)
+		added := p.add(number, item)
+		if word != "" {
+			p.entries.notes.note(tomlfile.Pos{File: path, Line: number}, added, word, after)
+		}
 	}
+	p.entries.notes.settle(p.entries)
+}
+
+// joinsEntries reports whether the ; that rest begins with stands between two
+// like entries. Taken for a comment, the second would be lost without a word.
+func (p *parser) joinsEntries(item, rest string) bool {
+	next, _ := cutField(rest, func(r rune) bool { return r == ';' || isBlank(r) })
+	if !strings.ContainsAny(next, ".:@") {
+		return false
+	}
+	first, _ := parseAs(p.kind, item)
+	second, err := parseAs(p.kind, next)
+	return err == nil && first.form == second.form
 }
 
 func verdictOf(word string) verdict {
@@ -108,10 +184,14 @@ func verdictOf(word string) verdict {
 	case "REJECT", "DEFER", "DISCARD":
 		return refuses
 	}
-	if len(word) == 3 && (word[0] == '4' || word[0] == '5') && strings.Trim(word, "0123456789") == "" {
+	if isReplyCode(word) {
 		return refuses
 	}
 	return noVerdict
+}
+
+func isReplyCode(word string) bool {
+	return len(word) == 3 && (word[0] == '4' || word[0] == '5') && strings.Trim(word, "0123456789") == ""
 }
 
 func secondColumnError(k kind, item, word string) error {

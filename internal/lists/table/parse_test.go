@@ -10,6 +10,7 @@ import (
 	"golang.org/x/text/encoding/unicode"
 
 	"github.com/postern/postern/internal/conf/tomlfile"
+	"github.com/postern/postern/internal/lists/source"
 	"github.com/postern/postern/internal/mail/address"
 )
 
@@ -94,6 +95,7 @@ func TestBadFiles(t *testing.T) {
 		"\na.example b.example":                        `list:2: "b.example" follows "a.example": write one entry a line, and # before a comment`,
 		"a.example DUNNO":                              `list:1: DUNNO cannot be carried out: the rule that names a list gives all of its entries one action, so move "a.example" to another list`,
 		"a.example, b.example":                         `list:1: "a.example," cannot be in a list of domains: write "a.example"`,
+		"a.example ; b.example":                        `list:1: ";" follows "a.example": write one entry a line, and # before a comment`,
 		"file:other":                                   `list:1: "file:other" cannot be in a list of domains: only the configuration file can name another list`,
 		"a.example\nb\xfccher.example":                 "list:2: the text is neither UTF-8 nor UTF-16; save the file as UTF-8",
 	} {
@@ -118,7 +120,7 @@ func TestBadSources(t *testing.T) {
 	f := newFixture(t)
 	f.must(os.Mkdir(f.path("folder"), 0o700))
 	f.must(unix.Mkfifo(f.path("pipe"), 0o600))
-	f.Library = NewLibrary(Options{Dir: f.dir}, f.problems)
+	f.Library = NewLibrary(Options{Dir: f.dir, Types: []source.Type{source.Redis(nil)}}, f.problems)
 	if f.Domains(list("file:missing", "file:folder", "file:pipe", "file:", "redis:", "redis:hosted", "a b")).Contains("a.example") {
 		t.Error("a list that failed to load matches")
 	}
@@ -144,7 +146,7 @@ func FuzzListFile(f *testing.F) {
 	f.Fuzz(func(t *testing.T, data []byte) {
 		var parsed version
 		for k := range kindCount {
-			e, problems := new(source).parse(fileContent(data), 0, k)
+			e, problems := new(feed).parse(&source.Copy{Text: data}, k)
 			if (e == nil) == (len(problems) == 0) || len(problems) > maxProblems {
 				t.Fatalf("%s: entries %v, problems %v", k, e, problems)
 			}

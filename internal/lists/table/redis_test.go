@@ -2,6 +2,7 @@ package table
 
 import (
 	"errors"
+	"net/netip"
 	"slices"
 	"testing"
 	"testing/synctest"
@@ -29,7 +30,7 @@ func TestRedisSet(t *testing.T) {
 	f.redis.set("hosted", "c.example", "192.0.2.1")
 	f.settle(`redis:hosted: postern.toml:1: redis:hosted: "192.0.2.1" cannot be in a list of domains: it is an IP address or a network, which belongs in a list of networks`)
 	f.redis.set("hosted")
-	f.settle(`redis:hosted: the key is gone from Redis; to empty the list, leave an entry "#" in it`)
+	f.settle(`redis:hosted: the key is missing from Redis; to empty the list, leave an entry "#" in it`)
 	wantListed(t, s.Contains, "a.example", "b.example", "!c.example")
 	if s.parts()[0] != parsed || s.Err() != nil {
 		t.Errorf("the first copy is not the one in force: %v", s.Err())
@@ -38,7 +39,7 @@ func TestRedisSet(t *testing.T) {
 	f.redis.set("hosted", "#")
 	f.settle("redis:hosted: 0")
 	f.redis.set("hosted")
-	f.settle("redis:hosted: 0")
+	f.settle()
 	if !s.Empty() {
 		t.Error("the list was not emptied")
 	}
@@ -93,7 +94,7 @@ func TestSilentRedisHoldsUpNothing(t *testing.T) {
 		f.write("list", "a.example\n")
 		start := time.Now()
 		s := f.Domains(list("redis:one", "redis:two", "redis:three", "file:list"))
-		if took := time.Since(start); took != redisTimeout+2*redisPatience {
+		if took := time.Since(start); took != 3500*time.Millisecond {
 			t.Errorf("loading took %v", took)
 		}
 		f.write("list", "other.example\n")
@@ -101,11 +102,47 @@ func TestSilentRedisHoldsUpNothing(t *testing.T) {
 		for range 3 {
 			f.refresh()
 		}
-		if took := time.Since(start); took != 3*redisPatience || !s.Contains("other.example") {
+		if took := time.Since(start); took != 3*patience || !s.Contains("other.example") {
 			t.Errorf("after %v the file is in force: %v", took, s.Contains("other.example"))
 		}
 		close(f.redis.stall)
 		f.settle("redis:one: 0", "redis:two: 0", "redis:three: 0")
+	})
+}
+
+func TestLargeRedisSet(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		f := newFixture(t)
+		members := make([]string, 300_000)
+		for i := range members {
+			members[i] = nthIP(i)
+		}
+		f.redis.set("large", members...)
+		f.redis.delay = 100 * time.Millisecond // half a minute for all of it
+		s := f.Networks(list("redis:large"))
+		f.must(s.Err())
+		wantListed(t, byIP(s), members[0], members[len(members)-1])
+
+		f.redis.set("large", append(members, "2001:db8::1")...)
+		f.redis.pages = 0
+		f.refresh()
+		f.refresh()
+		if f.redis.pages > 0 {
+			t.Error("it is fetched again without a rest")
+		}
+		for range 200 {
+			if f.refresh() != nil {
+				break
+			}
+		}
+		if !s.Contains(netip.MustParseAddr("2001:db8::1")) {
+			t.Error("the new member was not loaded")
+		}
+		before := time.Now()
+		f.must(f.reload().Networks(list("redis:large")).Err())
+		if took := time.Since(before); took > 0 {
+			t.Errorf("a reload waited %v for it", took)
+		}
 	})
 }
 

@@ -3,20 +3,23 @@ package table
 import (
 	"context"
 	"iter"
-	"maps"
 	"slices"
+	"time"
 )
 
-// Change is news of a file or a Redis key.
+// patience is how long Refresh waits for servers. Later answers are taken up by a later call.
+const patience = 250 * time.Millisecond
+
+// Change is news of a source.
 type Change struct {
-	Source  string // file:PATH or redis:KEY
+	Source  string // its prefix and what follows
 	Entries int    // how many are now in force
 	Err     error  // why the last good copy stays; nil when the source is current
 }
 
 // View is the lists as they would be with a change that no reader has yet seen.
 // It is good only within the guard that was given it.
-type View struct{ changed map[*source]*version }
+type View struct{ changed map[*feed]*version }
 
 // Set is any list of a library.
 type Set interface {
@@ -49,11 +52,11 @@ func (v View) Targets(m *Map) iter.Seq[string] {
 	}
 }
 
-func (v View) entries(s *source, k kind) *entries {
-	if next := v.changed[s]; next != nil {
+func (v View) entries(f *feed, k kind) *entries {
+	if next := v.changed[f]; next != nil {
 		return next[k]
 	}
-	return s.good[k]
+	return f.good[k]
 }
 
 // Guard keeps out every later change with which guard fails, and returns what it
@@ -67,53 +70,37 @@ func (l *Library) Guard(guard func(View) error) error {
 }
 
 // Refresh puts in force the sources that have changed. It is meant to be called
-// once a second, and takes a file only when three calls in a row have found it
-// the same. It returns each new copy, each new fault, and each recovery, once.
+// once a second. It returns each new copy, each new fault, and each recovery, once.
 func (l *Library) Refresh(ctx context.Context) []Change {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	l.inherited = nil // loading is over: let the old library's lists go
 
+	ctx, cancel := context.WithTimeout(ctx, patience)
+	defer cancel()
 	offered := false
-	for _, s := range l.sources {
-		if s.path == "" {
-			s.askRedis(ctx, l.redis)
-		} else if s.pollFile() {
-			offered = true
-		}
+	for _, f := range l.feeds {
+		offered = f.poll(ctx) || offered
 	}
-	taken := map[*source]*version{}
+	var taken map[*feed]*version
 	if offered {
-		maps.Copy(taken, l.takeOffers())
-	}
-	if l.awaitRedis(ctx) {
-		maps.Copy(taken, l.takeOffers())
+		taken = l.takeOffers()
 	}
 
 	var changes []Change
-	for _, s := range l.sources {
-		if fault := s.faultKey(); taken[s] != nil || fault != s.reported {
-			s.reported = fault
-			changes = append(changes, s.change())
+	for _, f := range l.feeds {
+		change := f.change()
+		if fault := faultKey(change.Err); taken[f] != nil || fault != f.reported {
+			f.reported = fault
+			changes = append(changes, change)
 		}
 	}
 	return changes
 }
 
-func (l *Library) awaitRedis(ctx context.Context) (offered bool) {
-	ctx, cancel := context.WithTimeout(ctx, redisPatience)
-	defer cancel()
-	for _, s := range l.sources {
-		if s.path == "" && s.pollRedis(ctx) {
-			offered = true
-		}
-	}
-	return offered
-}
-
 // takeOffers puts in force the versions that the guards allow, and returns them.
 // Those refused stay on offer, since a change to another list may cure them.
-func (l *Library) takeOffers() map[*source]*version {
+func (l *Library) takeOffers() map[*feed]*version {
 	allowed := l.allowedOffers()
 	if len(allowed) == 0 {
 		return nil
@@ -122,9 +109,9 @@ func (l *Library) takeOffers() map[*source]*version {
 	l.changes.Add(1)
 	defer l.changes.Add(1)
 	users := map[user]bool{}
-	for s, next := range allowed {
-		s.good, s.offered, s.fault = *next, nil, nil
-		for _, u := range s.users {
+	for f, next := range allowed {
+		f.good, f.offered, f.fault = *next, nil, nil
+		for _, u := range f.users {
 			users[u] = true
 		}
 	}
@@ -136,13 +123,13 @@ func (l *Library) takeOffers() map[*source]*version {
 
 // allowedOffers tries all offers at once, as when an entry moves from one file
 // to another, and then one by one, so that a bad one holds back no other.
-func (l *Library) allowedOffers() map[*source]*version {
-	var waiting []*source
-	view := View{changed: map[*source]*version{}}
-	for _, s := range l.sources {
-		if s.offered != nil {
-			waiting = append(waiting, s)
-			view.changed[s] = s.offered
+func (l *Library) allowedOffers() map[*feed]*version {
+	var waiting []*feed
+	view := View{changed: map[*feed]*version{}}
+	for _, f := range l.feeds {
+		if f.offered != nil {
+			waiting = append(waiting, f)
+			view.changed[f] = f.offered
 		}
 	}
 	if l.check(view) == nil {
@@ -151,12 +138,12 @@ func (l *Library) allowedOffers() map[*source]*version {
 	clear(view.changed)
 	for before := 0; before != len(waiting); {
 		before = len(waiting)
-		waiting = slices.DeleteFunc(waiting, func(s *source) bool {
-			view.changed[s] = s.offered
-			if s.fault = l.check(view); s.fault != nil {
-				delete(view.changed, s)
+		waiting = slices.DeleteFunc(waiting, func(f *feed) bool {
+			view.changed[f] = f.offered
+			if f.fault = l.check(view); f.fault != nil {
+				delete(view.changed, f)
 			}
-			return s.fault == nil
+			return f.fault == nil
 		})
 	}
 	return view.changed
@@ -179,9 +166,9 @@ func (l *Library) Faults() []Change {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	var faults []Change
-	for _, s := range l.sources {
-		if s.fault != nil {
-			faults = append(faults, s.change())
+	for _, f := range l.feeds {
+		if change := f.change(); change.Err != nil {
+			faults = append(faults, change)
 		}
 	}
 	return faults

@@ -11,6 +11,8 @@ import (
 	"testing"
 	"time"
 
+	"golang.org/x/sys/unix"
+
 	"github.com/postern/postern/internal/conf/tomlfile"
 	"github.com/postern/postern/internal/mail/address"
 )
@@ -25,7 +27,7 @@ func (f *fixture) refresh() []string {
 		if c.Err != nil {
 			text = fmt.Sprintf("%s: %v", c.Source, c.Err)
 		}
-		news = append(news, strings.ReplaceAll(strings.TrimPrefix(text, filePrefix), f.dir+"/", ""))
+		news = append(news, strings.ReplaceAll(strings.TrimPrefix(text, "file:"), f.dir+"/", ""))
 	}
 	return news
 }
@@ -37,9 +39,9 @@ func (f *fixture) settle(want ...string) {
 	var got []string
 	for range 3 {
 		got = append(got, f.refresh()...)
-		for slices.ContainsFunc(f.sources, func(s *source) bool { return s.answer != nil }) {
-			got = append(got, f.refresh()...)
-		}
+	}
+	for deadline := time.Now().Add(5 * time.Second); len(got) < len(want) && time.Now().Before(deadline) && strings.HasPrefix(want[0], "redis:"); {
+		got = append(got, f.refresh()...)
 	}
 	if again := slices.Concat(f.refresh(), f.refresh(), f.refresh()); !slices.Equal(got, want) || again != nil {
 		f.t.Fatalf("changes:\n got %q, then %q\nwant %q", got, again, want)
@@ -58,6 +60,12 @@ func (f *fixture) guardRelay(networks *Networks, senders *Domains) error {
 	})
 }
 
+func (f *fixture) changeTime(name string) unix.Timespec {
+	var st unix.Stat_t
+	f.must(unix.Stat(f.path(name), &st))
+	return st.Ctim
+}
+
 func TestChangesAreSeen(t *testing.T) {
 	keepTime := func(f *fixture, name string, write func()) {
 		old, err := os.Stat(f.path("list"))
@@ -69,7 +77,7 @@ func TestChangesAreSeen(t *testing.T) {
 		"in place": func(f *fixture) { f.write("list", "b.example\n") },
 		"same size and mtime": func(f *fixture) {
 			// The ctime has the grain of a clock tick, which real polls outlast.
-			for before := stampOf(f.path("list")); stampOf(f.path("list")) == before; {
+			for before := f.changeTime("list"); f.changeTime("list") == before; {
 				keepTime(f, "list", func() { f.write("list", "b.example\n") })
 			}
 		},
@@ -133,7 +141,7 @@ func TestLastGoodCopyStays(t *testing.T) {
 		wantListed(t, byIP(networks), "192.0.2.1", "!::1", "!203.0.113.1")
 		wantListed(t, mixed.Contains, "192.0.2.1", "!::1", "!203.0.113.1")
 		wantListed(t, other.Contains, "b.example")
-		if got := f.Stale(); !slices.Equal(got, []string{filePrefix + f.path("relay")}) {
+		if got := f.Stale(); !slices.Equal(got, []string{"file:" + f.path("relay")}) {
 			t.Errorf("%s: stale lists are %q", want, got)
 		}
 
@@ -230,6 +238,7 @@ func TestReload(t *testing.T) {
 	f.Domains(list("file:list"))
 
 	f.write("list", "b.example\n")
+	f.must(os.Chtimes(f.path("list"), longAgo, longAgo))
 	f = f.reload()
 	wantListed(t, f.Domains(list("file:list")).Contains, "!a.example", "b.example")
 

@@ -1,6 +1,7 @@
 package table
 
 import (
+	"context"
 	"fmt"
 	"net/netip"
 	"slices"
@@ -26,41 +27,68 @@ func (p parts) has(c candidate) bool {
 
 // contents is a list at one moment.
 type contents struct {
-	parts       // none of them empty
-	err   error // a source has never been loaded
+	parts            // what is in memory; none of them is empty
+	members []member // all sources in their order, and then the literals
+	err     error    // a source is not loaded
+	absent  error    // a source is taken for empty
+	partial bool     // parts cannot answer alone
 }
 
-func (c contents) empty() bool { return len(c.parts) == 0 && c.err == nil }
+func (c contents) empty() bool { return len(c.parts) == 0 && !c.partial }
 
-// set is what the kinds of list have in common.
+// input is a source as one list names it.
+type input struct {
+	feed      *feed
+	essential bool
+	block     int // in an Index, the first block to name it
+}
+
+// set is what the kinds of list have in common. Each has a lookup that takes a
+// context, and fails only if a source that could not say might change the answer.
+// Contains looks only at the entries in memory, which is all that a trusted list has.
 type set struct {
 	kind       kind
 	delimiters string
-	sources    []*source
+	inputs     []input
 	literals   entries
 	live       atomic.Pointer[contents]
 }
 
-// Empty reports whether the list has no entry. One that is not loaded yet is not
-// known to be empty.
+// Empty reports whether the list is known to have no entry.
 func (s *set) Empty() bool { return s.live.Load().empty() }
 
-// Err is non-nil until each of the list's Redis keys has been loaded. Till then
-// a lookup may miss what is listed, so ask first, and defer the mail.
+// Err is non-nil while a source is not loaded. Contains may then miss what is listed.
 func (s *set) Err() error { return s.live.Load().err }
+
+// Absent is non-nil if a source is taken for empty, though it may only be lost.
+// A refusal that rests on a value not being in the list should then be a 4xx.
+func (s *set) Absent() error { return s.live.Load().absent }
 
 func (s *set) in(v View) contents {
 	var c contents
-	for _, src := range s.sources {
-		if e := v.entries(src, s.kind); e == nil {
-			c.err = fmt.Errorf("the list %s is not loaded yet", src.name)
-		} else if e.len() > 0 {
-			c.parts = append(c.parts, e)
+	for _, in := range s.inputs {
+		f := in.feed
+		m := member{entries: v.entries(f, s.kind), name: f.name, access: f.access, block: in.block}
+		switch {
+		case m.entries == nil:
+			m.err = fmt.Errorf("the list %s is not loaded yet", f.name)
+		case m.absent != nil && !f.filled:
+			c.absent = fmt.Errorf("%s: %w", f.name, m.absent)
+			if in.essential {
+				m.err = c.absent
+			}
+		case m.len() > 0:
+			c.parts = append(c.parts, m.entries)
 		}
+		if m.err != nil {
+			c.err, m.entries = m.err, nil
+		}
+		c.members = append(c.members, m)
 	}
 	if s.literals.len() > 0 {
-		c.parts = append(c.parts, &s.literals)
+		c.parts, c.members = append(c.parts, &s.literals), append(c.members, member{entries: &s.literals})
 	}
+	c.partial = c.err != nil || c.hasTable()
 	return c
 }
 
@@ -74,10 +102,8 @@ func (s *set) parts() parts { return s.live.Load().parts }
 func (l *Library) fill(s *set, k kind, list tomlfile.List) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	var literals tomlfile.List
-	s.kind, s.delimiters = k, l.delimiters
-	s.sources, literals = l.divide(list, k, s)
-	for _, literal := range literals {
+	s.kind, s.delimiters = k, l.options.Delimiters
+	for _, literal := range l.attach(s, s, list, 0) {
 		if item, ok := l.parseLiteral(k, literal); ok {
 			s.literals.add(item)
 		}
@@ -108,6 +134,15 @@ func (s *Addresses) Contains(a address.Address) bool {
 	return tryAddress(a, s.delimiters, s.parts().has)
 }
 
+// Has is Contains among all sources.
+func (s *Addresses) Has(ctx context.Context, a address.Address) (bool, error) {
+	c := s.live.Load()
+	if found := tryAddress(a, s.delimiters, c.parts.has); found || !c.partial {
+		return found, nil
+	}
+	return c.has(ctx, s.aboutAddress(a, AllEntries))
+}
+
 // Domains is a list of names. An entry .domain stands for the subdomains alone.
 type Domains struct{ set }
 
@@ -128,11 +163,25 @@ func (l *Library) Helos(list tomlfile.List) *Domains {
 // Contains reports whether an entry matches name, in any spelling.
 func (s *Domains) Contains(name string) bool {
 	name = address.Domain(name)
-	if !tryDomain(name, s.parts().has) {
-		return false
+	return tryDomain(name, s.parts().has) && s.canHold(name)
+}
+
+// Has is Contains among all sources.
+func (s *Domains) Has(ctx context.Context, name string) (bool, error) {
+	c := s.live.Load()
+	if found := s.Contains(name); found || !c.partial {
+		return found, nil
 	}
-	// These lists grant trust, and "other.example!x.example.org" is no subdomain.
-	return s.kind == kindHelos || address.ValidDomain(name) || isLiteral(name)
+	name = address.Domain(name)
+	if !s.canHold(name) {
+		return false, nil
+	}
+	return c.has(ctx, aboutWord(name))
+}
+
+// These lists grant trust, and "other.example!x.example.org" is no subdomain.
+func (s *Domains) canHold(name string) bool {
+	return s.kind == kindHelos && name != "" || address.ValidDomain(name) || isLiteral(name)
 }
 
 // Networks is a list of IP addresses and CIDRs.
@@ -147,6 +196,15 @@ func (l *Library) Networks(list tomlfile.List) *Networks {
 
 // Contains reports whether an entry holds ip. An IPv4-mapped address is IPv4.
 func (s *Networks) Contains(ip netip.Addr) bool { return s.parts().containsIP(ip) }
+
+// Has is Contains among all sources.
+func (s *Networks) Has(ctx context.Context, ip netip.Addr) (bool, error) {
+	c := s.live.Load()
+	if found := c.containsIP(ip); found || !c.partial || !ip.IsValid() {
+		return found, nil
+	}
+	return c.has(ctx, aboutWord(ip.Unmap().WithZone("").String()))
+}
 
 // CoversFamily reports whether the entries together hold all of IPv4, or all of
 // public IPv6.
@@ -168,6 +226,15 @@ func (l *Library) Logins(list tomlfile.List) *Logins {
 // Contains reports whether login is listed, in any case.
 func (s *Logins) Contains(login string) bool {
 	return s.parts().has(candidate{form: formWord, rest: address.Fold(login)})
+}
+
+// Has is Contains among all sources.
+func (s *Logins) Has(ctx context.Context, login string) (bool, error) {
+	c := s.live.Load()
+	if found := s.Contains(login); found || !c.partial || login == "" {
+		return found, nil
+	}
+	return c.has(ctx, aboutWord(address.Fold(login)))
 }
 
 // Mixed is a list that may hold networks, address entries and plain words.
@@ -196,4 +263,19 @@ func (s *Mixed) Contains(value string) bool {
 		}
 	}
 	return tryDomain(wordKey(value), p.has)
+}
+
+// Has is Contains among all sources.
+func (s *Mixed) Has(ctx context.Context, value string) (bool, error) {
+	c := s.live.Load()
+	if found := s.Contains(value); found || !c.partial {
+		return found, nil
+	}
+	if value == "" || strings.Contains(value, "@") {
+		return c.has(ctx, s.aboutAddress(address.ParseUnquoted(value), AllEntries))
+	}
+	if ip, ok := address.ParseIP(value); ok {
+		return c.has(ctx, aboutWord(ip.String()))
+	}
+	return c.has(ctx, aboutWord(wordKey(value)))
 }

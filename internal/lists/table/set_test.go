@@ -152,6 +152,10 @@ func TestLookupsDoNotAllocate(t *testing.T) {
 		"mixed address": func() bool { return mixed.Contains("ann+x@example.org") },
 		"mixed domain":  func() bool { return mixed.Contains(a.Domain) },
 		"mixed IP":      func() bool { return mixed.Contains("192.0.2.1") },
+		"has":           func() bool { ok, _ := addresses.Has(t.Context(), a); return ok },
+		"has not":       func() bool { ok, _ := mixed.Has(t.Context(), "a@other.example"); return !ok },
+		"index find":    func() bool { _, ok, _ := index.Find(t.Context(), a, AllEntries); return ok },
+		"map find":      func() bool { _, ok, _ := rewrites.Find(t.Context(), a, AllEntries); return ok },
 		"index":         func() bool { _, ok := index.Lookup(a); return ok },
 		"map":           func() bool { _, ok := rewrites.Lookup(a); return ok },
 	} {

@@ -7,6 +7,7 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/postern/postern/internal/lists/source"
 	"github.com/postern/postern/internal/testkit/proctest"
 	"github.com/postern/postern/internal/testkit/redistest"
 	"github.com/postern/postern/internal/testkit/testca"
@@ -25,9 +26,9 @@ func connect(t *testing.T, url string) *Client {
 func TestSetsHashesAndStrings(t *testing.T) {
 	ctx, server := t.Context(), redistest.Start(t)
 	client, admin := connect(t, server.URL()), server.Client()
-	hash := map[string]string{}
+	set, hash := map[string]string{}, map[string]string{}
 	for i := range 3 * pageSize {
-		hash[fmt.Sprint("user", i)] = fmt.Sprint(i)
+		set[fmt.Sprint("user", i)], hash[fmt.Sprint("user", i)] = "", fmt.Sprint(i)
 	}
 	members := slices.Sorted(maps.Keys(hash))
 	admin.HSet(ctx, "hash", hash)
@@ -37,14 +38,15 @@ func TestSetsHashesAndStrings(t *testing.T) {
 	if err := client.SAdd(ctx, "set", members[0]); err != nil {
 		t.Error(err)
 	}
-	if got, err := client.Members(ctx, "set"); err != nil || !slices.Equal(got, members) {
-		t.Errorf("got %d members, %v", len(got), err)
-	}
-	if got, err := client.Members(ctx, "missing"); err != nil || len(got) != 0 {
-		t.Errorf("a missing set is %q, %v", got, err)
-	}
-	if got, err := client.Hash(ctx, "hash"); err != nil || !maps.Equal(got, hash) {
-		t.Errorf("got %d fields, %v", len(got), err)
+	for key, want := range map[string]map[string]string{"set": set, "hash": hash, "missing": {}} {
+		from, err := source.Redis(client).New(key, key == "hash")
+		if err != nil {
+			t.Fatal(err)
+		}
+		got, err := from.Read(ctx, source.Mark{})
+		if err != nil || !maps.Equal(maps.Collect(got.Rows), want) {
+			t.Errorf("%s is not read whole: %v", key, err)
+		}
 	}
 	for _, c := range [][3]string{{"hash", "user7", "7"}, {"hash", "nobody", ""}, {"string", "", "on"}, {"missing", "x", ""}} {
 		if got, err := client.Lookup(ctx, c[0], c[1]); err != nil || got != c[2] {

@@ -3,7 +3,6 @@ package redisconn
 import (
 	"context"
 	"errors"
-	"slices"
 
 	"github.com/redis/go-redis/v9"
 )
@@ -31,37 +30,18 @@ func (c *Client) Scan(ctx context.Context, next func(ctx context.Context, r *red
 	}
 }
 
-// Members returns a set, sorted. A missing key is an empty set.
-func (c *Client) Members(ctx context.Context, key string) ([]string, error) {
-	var members []string
-	err := c.Scan(ctx, func(ctx context.Context, r *redis.Client, cursor uint64, count int64) *redis.ScanCmd {
-		return r.SScan(ctx, key, cursor, "", count)
-	}, func(page []string) error {
-		members = append(members, page...)
-		return nil
-	})
-	if err != nil {
-		return nil, err
-	}
-	slices.Sort(members)
-	return slices.Compact(members), nil
-}
-
-// Hash returns a hash. A missing key is an empty hash.
-func (c *Client) Hash(ctx context.Context, key string) (map[string]string, error) {
-	hash := map[string]string{}
-	err := c.Scan(ctx, func(ctx context.Context, r *redis.Client, cursor uint64, count int64) *redis.ScanCmd {
-		return r.HScan(ctx, key, cursor, "", count)
-	}, func(page []string) error {
-		for i := 0; i+1 < len(page); i += 2 {
-			hash[page[i]] = page[i+1]
+// Page is one step of a scan of a set, or of a hash, where a value follows each
+// field. A missing key has no elements.
+func (c *Client) Page(ctx context.Context, key string, hash bool, cursor uint64) (page []string, next uint64, err error) {
+	err = c.Do(ctx, func(ctx context.Context, r *redis.Client) (err error) {
+		scan := r.SScan
+		if hash {
+			scan = r.HScan
 		}
-		return nil
+		page, next, err = scan(ctx, key, cursor, "", pageSize).Result()
+		return err
 	})
-	if err != nil {
-		return nil, err
-	}
-	return hash, nil
+	return page, next, err
 }
 
 // SAdd puts member into a set.

@@ -1,0 +1,100 @@
+package setup
+
+import (
+	"cmp"
+	"regexp"
+	"slices"
+
+	"github.com/postern/postern/internal/conf/config"
+	"github.com/postern/postern/internal/conf/tomlfile"
+	"github.com/postern/postern/internal/lists/source"
+	"github.com/postern/postern/internal/lists/table"
+)
+
+// sourceTypes has a row for each prefix that a list takes besides file:.
+func (s *Setup) sourceTypes() []source.Type {
+	var redis source.RedisClient
+	if s.redis != nil {
+		redis = s.redis
+	}
+	return []source.Type{
+		source.Redis(redis),
+	}
+}
+
+func (s *Setup) loadLists(dir string, o Options, problems *tomlfile.Problems) {
+	c := s.Config
+	options := table.Options{
+		Dir: dir, Delimiters: c.RecipientDelimiter, Types: s.sourceTypes(),
+		Trusted: trustedLists(c), Essential: essentialLists(c), Filled: filledSources(c),
+	}
+	if o.Previous != nil {
+		options.Previous = o.Previous.Lists
+	}
+	s.Lists = table.NewLibrary(options, problems)
+}
+
+// forwarders are the hosts that pass on the mail of others.
+func forwarders(c *config.Config) tomlfile.List {
+	lists := c.Proxy.Networks
+	for _, r := range c.ExternalRelays {
+		lists = slices.Concat(lists, r.Networks, r.Names, r.Logins)
+	}
+	return lists
+}
+
+func trustedLists(c *config.Config) tomlfile.List {
+	return slices.Concat(forwarders(c), c.Relay.Networks, c.Relay.AllowedSenderDomains, c.ARC.TrustedSealers, c.ListenerLists())
+}
+
+// essentialLists do harm when they are empty by accident. Our own domains and
+// aliases would be refused, mail would go to the wrong host, a balancer would pass
+// for a trusted client, and a backup MX would be left to bounce what we refuse.
+func essentialLists(c *config.Config) tomlfile.List {
+	lists := slices.Concat(c.LocalDomains, forwarders(c))
+	for r := range c.AllRules {
+		if with, _ := r.With.List(); r.Action == config.ReplaceRecipient {
+			lists = append(lists, with...)
+		}
+	}
+	for _, b := range c.Destinations {
+		if b.Has("deliver_to") {
+			lists = append(lists, b.Match...)
+		}
+	}
+	return lists
+}
+
+func filledSources(c *config.Config) []string {
+	var names []string
+	for r := range c.AllRules {
+		if r.ListAdd != nil {
+			names = append(names, r.ListAdd.List)
+		}
+	}
+	return names
+}
+
+func (s *Setup) compareAccessFiles(warnings *tomlfile.Problems) {
+	for r := range s.Config.AllRules {
+		if r.Action == config.Log || r.Action == config.AddHeader {
+			continue // they only mark what the file lists
+		}
+		effect := table.RuleEffect{At: r.Pos(), Action: codeOrAction(r), HasReply: r.Reply != ""}
+		s.Lists.CompareAccess(slices.Concat(r.Client, r.Helo, r.Login, r.Sender, r.Recipient), effect, warnings)
+	}
+}
+
+var replyCode = regexp.MustCompile(`^[45]\d\d\b`)
+
+func codeOrAction(r *config.Rule) string {
+	usual := map[config.Action]string{config.Reject: "550", config.Defer: "451"}[r.Action]
+	if usual == "" {
+		return string(r.Action)
+	}
+	code := cmp.Or(replyCode.FindString(r.Reply), usual)
+	if r.SoftReject != nil && *r.SoftReject {
+		return "4" + code[1:]
+	}
+	return code
+}
