@@ -2,39 +2,78 @@ package bootstrap
 
 import (
 	"context"
-	"fmt"
+	"slices"
 	"strings"
+
+	"github.com/postern/postern/internal/mail/address"
 )
 
 // readExim fills in the plan for Exim. What it gives to addNetworks and
 // addDomains joins what the operator's flags name.
-func (p *Plan) readExim(_ context.Context, o Options) (err error) {
+func (p *Plan) readExim(ctx context.Context, o Options) error {
 	if err := o.needDomains(); err != nil {
 		return err
 	}
-	p.takeMachineName()
-	if !o.saysWhoRelays() {
-		p.addNetworks(loopback()...)
-		p.note(onlyThisMachine)
+	e, err := askExim(ctx)
+	if err != nil {
+		p.note("Exim could not be asked for its settings, so they were taken to be those that it ships with: %v.", err)
+		e = stockExim()
 	}
+	if p.hostname == "" && address.ValidDomain(e.options["primary_hostname"]) {
+		p.hostname = e.options["primary_hostname"]
+	}
+	p.takeMachineName()
+	p.readEximDomains(e)
+	p.readEximRelayers(e, o)
 	p.note("postern check will warn that only Exim can carry out the DMARC rules. It does.")
-	p.Paste = "Paste the three parts that were printed into Exim's configuration, and restart Exim."
-	p.Wiring, err = eximWiring()
-	return err
+	return p.wireExim(e)
 }
 
-func eximWiring() (string, error) {
-	var parts []string
-	for _, part := range [][2]string{
-		{"main.conf", "In the main section, in place of any lines that set the same options"},
-		{"postern.acl", `After "begin acl"`},
-		{"postern.router", `Right after "begin routers"`},
-	} {
-		text, err := contribFile("exim/" + part[0])
-		if err != nil {
-			return "", err
+// readEximDomains carries over plain names. For the rest there is --domain.
+func (p *Plan) readEximDomains(e *exim) {
+	for _, list := range []string{"local_domains", "relay_to_domains"} {
+		items := e.list(list)
+		if slices.ContainsFunc(items, isException) {
+			p.note("Exim's %s has exceptions, and was left out. Name each of its domains with --domain.", list)
+			continue
 		}
-		parts = append(parts, fmt.Sprintf("##### %s:\n\n%s", part[1], text))
+		var domains []string
+		for _, item := range items {
+			if item == "@" {
+				item = e.ownName(p.hostname)
+			}
+			if address.ValidDomain(item) {
+				domains = append(domains, address.Domain(item))
+			} else {
+				p.note("Exim's %s has %s, which was left out. Name its domains with --domain.", list, item)
+			}
+		}
+		p.addDomains(list, domains)
 	}
-	return strings.Join(parts, "\n"), nil
 }
+
+// readEximRelayers keeps this machine's right to relay, which cron jobs and web
+// applications rely on. Other hosts are for the operator to name.
+func (p *Plan) readEximRelayers(e *exim, o Options) {
+	items := e.list("relay_from_hosts")
+	if slices.ContainsFunc(items, isException) {
+		p.note("Exim's relay_from_hosts has exceptions, and was left out. Name its hosts with --network.")
+		return
+	}
+	for _, item := range items {
+		network, err := parseNetwork(item)
+		switch {
+		case item == "localhost" && !o.Logins:
+			p.addNetworks(loopback()...)
+		case err == nil && network.Addr().IsLoopback() && !o.Logins:
+			p.addNetworks(network)
+		case !slices.Contains(p.networks, network):
+			p.note("Exim's relay_from_hosts has %s, which was left out. If it is to relay, name it with --network.", item)
+		}
+	}
+	if !o.saysWhoRelays() && len(p.networks) > 0 {
+		p.note(onlyThisMachine)
+	}
+}
+
+func isException(item string) bool { return strings.HasPrefix(item, "!") }
