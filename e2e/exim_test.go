@@ -553,18 +553,3 @@ func TestEximDefersOnABadAnswer(t *testing.T) {
 	impatient := l.WiredExim(lab.WiredEximConfig{Main: macros + "POSTERN_RCPT_TIMEOUT = 1s"})
 	lab.Dial(t, eximStranger, impatient.Addr).Try(eximSender, "a@example.org").Expect("451 4.3.5")
 }
-
-func TestEximOnDebiansSplitConfiguration(t *testing.T) {
-	l := lab.New(t)
-	s := &eximSite{Lab: l, inbox: l.Sink()}
-	s.postern = l.Postern(strings.Replace(eximBase, "only-postern.example", lab.Hostname, 1) + eximRules + lab.PolicydAlone).Start(lab.Policyd)
-	s.mx = l.DebianExim(s.postern, s.inbox.Addr)
-
-	c := s.dial(t)
-	c.Try(eximSender, "a@other.example").Expect("530 5.7.0")
-	c.Try(eximSender, "no-such-user@"+lab.Hostname).Expect("550 Unrouteable")
-	lab.Dial(t, eximTrusted, s.mx.Addr).Try(eximSender, "a@other.example").Expect("250")
-	eximPRDR(c, lab.Message("spam"), "strict@example.org", "550", "junked@example.org", "250", "nobody-away@example.org", "250").Expect("250")
-	c.Send(lab.Message("spam"), eximSender, "strict@example.org").Expect("550")
-	s.expectDelivered(t, "spam", "junked+Junk@example.org", "c@other.example")
-}

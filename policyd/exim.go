@@ -3,7 +3,6 @@ package policyd
 import (
 	"context"
 	"slices"
-	"strings"
 	"time"
 
 	"github.com/postern/postern/internal/mail/address"
@@ -33,6 +32,8 @@ type slot struct {
 	address address.Address
 	name    string // as Exim's routers will see it: see routerNames
 	index   int64
+	// aliases is where Postern sent it at RCPT, and so what Exim has verified.
+	aliases []address.Address
 }
 
 func (d *eximDoor) answer(ctx context.Context, now time.Time, r *request) *eximAnswer {
@@ -76,10 +77,8 @@ func (d *eximDoor) recipient(ctx context.Context, t *transaction, r *request) *e
 	}
 	name := lowerASCII(r.recipient)
 	t.passes++
-	t.slots = append(t.slots, slot{rcpt, name, r.recipientCount})
-	if declinesNotice(r.exim.command) {
-		t.envelope.NoNotice = append(t.envelope.NoNotice, rcpt)
-	}
+	t.slots = append(t.slots, slot{rcpt, name, r.recipientCount, verdict.To})
+	r.exim.noteDSN(&t.envelope, rcpt)
 	answer := &eximAnswer{mayRelay: verdict.MayRelay}
 	answer.redirect(name, verdict.To) // so that an alias verifies
 	return answer
@@ -125,6 +124,9 @@ func (d *eximDoor) message(ctx context.Context, now time.Time, t *transaction, r
 			return refuse(door.TryLater())
 		default:
 			answer.redirect(s.name, verdict.To)
+			if verdict.Action != door.Accept {
+				answer.fallBack(s, verdict.To)
+			}
 		}
 	}
 	return answer
@@ -134,34 +136,22 @@ func (d *eximDoor) message(ctx context.Context, now time.Time, t *transaction, r
 // an address that Exim's rewrite rules have changed since RCPT, by place. One with
 // no slot was accepted by the operator's own ACL, and is none of our business.
 func matchSlots(slots []slot, names []string) []slot {
+	byName, byPlace := make(map[string]slot, len(slots)), map[int64]slot{}
+	for _, s := range slices.Backward(slots) { // so that the first one wins
+		byName[s.name] = s
+		if !slices.Contains(names, s.name) {
+			byPlace[s.index] = s
+		}
+	}
 	var matched []slot
 	for place, name := range names {
-		i := slices.IndexFunc(slots, func(s slot) bool { return s.name == name })
-		if i < 0 {
-			i = slices.IndexFunc(slots, func(s slot) bool { return s.index == int64(place) && !slices.Contains(names, s.name) })
+		s, found := byName[name]
+		if !found {
+			s, found = byPlace[int64(place)]
 		}
-		if i >= 0 {
-			matched = append(matched, slot{slots[i].address, name, int64(place)})
+		if found {
+			matched = append(matched, slot{s.address, name, int64(place), s.aliases})
 		}
 	}
 	return matched
-}
-
-// namesBarePostmaster reports whether a RCPT command is for <postmaster> with no
-// domain (RFC 5321 4.5.1).
-func namesBarePostmaster(command string) bool {
-	_, argument, _ := strings.Cut(command, ":")
-	words := strings.Fields(lowerASCII(argument))
-	return len(words) > 0 && words[0] == "<postmaster>"
-}
-
-// declinesNotice reports whether a RCPT command has a NOTIFY parameter without
-// FAILURE (RFC 3461 4.1).
-func declinesNotice(command string) bool {
-	for _, word := range slices.Backward(strings.Fields(lowerASCII(command))) {
-		if events, found := strings.CutPrefix(word, "notify="); found {
-			return !strings.Contains(events, "failure")
-		}
-	}
-	return false
 }

@@ -7,7 +7,9 @@ import (
 	"testing"
 	"time"
 
+	"github.com/postern/postern/internal/mail/address"
 	"github.com/postern/postern/internal/mailauth"
+	"github.com/postern/postern/internal/policy/door"
 )
 
 func b64(text string) string { return base64.StdEncoding.EncodeToString([]byte(text)) }
@@ -31,6 +33,7 @@ action = "reject"
 		{eximAsks("VRFY", outside+" sasl_username="+b64("ann")), "refuse reply=" + b64("451")},
 		{eximAsks(atData, "instance=2 passed=1 recipients="+a), "refuse reply=" + b64("451")},
 		{eximAsks(atData, "instance=3 passed=0 recipients="+a), "accept end"},
+		{eximAsks(atData, "instance=5 passed=0 recipients="+b64(strings.Repeat("abuse@example.org, ", 1001))), "accept end"},
 		{eximAsks(atRcpt, "instance=4 recipient="+a), "accept end"},
 		{eximAsks(atData, "instance=4 passed=1 recipients="+a+" dkim_signers="+b64("example.net:@example.net")+
 			" headers="+b64("From: s@example.net\n")+" padding="+strings.Repeat("x", 2*maxRequest)), "accept end"},
@@ -39,7 +42,7 @@ action = "reject"
 		m.expect(step[1])
 		m.expectEnd()
 	}
-	d.expectLogged("without calling postern_rcpt", 1)
+	d.expectLogged("without calling postern_rcpt", 2)
 	d.expectLogged("acl_smtp_dkim must call postern_dkim", 1)
 }
 
@@ -51,7 +54,6 @@ func TestBadEximRequests(t *testing.T) {
 		"check: it has no name":        "check=,,,",
 		`is "maybe", not yes or no`:    "check=" + b64("spam") + "," + b64("maybe") + ",,",
 		`is "Inf", not a number`:       "check=" + b64("spam") + ",," + b64("Inf") + ",",
-		"recipients: more than 1000":   "recipients=" + b64(strings.Repeat("a@b, ", 1001)),
 		`passed: "-1" is not a number`: "passed=-1",
 	} {
 		if _, err := newReader(strings.NewReader(eximAsks(atData, attributes))).next(); err == nil || !strings.Contains(err.Error(), cause) {
@@ -67,6 +69,25 @@ func TestRouterNames(t *testing.T) {
 	}
 }
 
+func TestEximDSNParameters(t *testing.T) {
+	rcpt := address.Parse("a@example.org")
+	for _, c := range []struct {
+		command, orcpt string
+		noNotice       bool
+	}{
+		{"RCPT TO:<a@example.org>", "", false},
+		{"rcpt to: <a@example.org>  orcpt=rfc822;A+2Bb@example.org notify=never", "rfc822;A+2Bb@example.org", true},
+		{"RCPT TO:a@example.org NOTIFY=DELAY,FAILURE ORCPT=x;<a>", "x;<a>", false},
+		{`RCPT TO:<"a\" NOTIFY=NEVER ORCPT=x;y "@example.org>`, "", false},
+	} {
+		var got door.Envelope
+		(&eximAttributes{command: c.command, mailCommand: `MAIL FROM:<" ENVID=no "@example.net> PRDR EnvID=Q+3D1`}).noteDSN(&got, rcpt)
+		if got.ENVID != "Q+3D1" || got.ORCPT[rcpt] != c.orcpt || slices.Contains(got.NoNotice, rcpt) != c.noNotice {
+			t.Errorf("%s: got %+v", c.command, got)
+		}
+	}
+}
+
 func TestReadEximHeader(t *testing.T) {
 	long := "X-Long: x\n" + strings.Repeat(" x\n", eximHeaderLimit/3)
 	for raw, want := range map[string]string{
@@ -75,6 +96,7 @@ func TestReadEximHeader(t *testing.T) {
 		"X-A: 1\nReceived: by mx\n\tid ID\n":    "X-A",
 		"Received: relay\nReceived: id ID\n":    "Received Received",
 		"To: a\nSubject: one\n two":             "To (cut)",
+		"To: a\n: no\n name\nSubject: one\n":    "To Subject",
 		"To: a\nSubj":                           "To (cut)",
 		"Subject: one":                          "(cut)",
 		"To: a\nnot a field\nSubject: hidden\n": "To (cut)",

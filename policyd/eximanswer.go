@@ -18,6 +18,9 @@ type eximAnswer struct {
 	outcome  door.Outcome
 	replies  words // for postern_prdr, by recipient
 	routes   words // for the router, by recipient
+	// folders has the addresses of junk_to, for postern_data to verify. Each is in
+	// base64, after the digest of its recipient.
+	folders []string
 }
 
 func refuse(reply door.Reply) *eximAnswer { return &eximAnswer{outcome: door.Outcome{Reply: reply}} }
@@ -28,17 +31,34 @@ func (a *eximAnswer) refuseOne(name string, reply door.Reply) {
 
 func (a *eximAnswer) drop(name string) { a.route(name, ":blackhole:") }
 
-// redirect writes a redirect router's data. In angle brackets, an address cannot
-// be taken for a file, a pipe or a comment.
 func (a *eximAnswer) redirect(name string, to []address.Address) {
-	if len(to) == 0 {
-		return
+	if len(to) > 0 {
+		a.route(name, redirectData(to))
 	}
+}
+
+// fallBack says where junk goes if no router takes one of the addresses in to,
+// which Exim would otherwise bounce to a sender who may be forged.
+func (a *eximAnswer) fallBack(s slot, to []address.Address) {
+	before := len(a.folders)
+	for _, target := range to {
+		if !slices.Contains(s.aliases, target) {
+			a.folders = append(a.folders, digest(s.name)+base64.StdEncoding.EncodeToString([]byte(target.Quoted())))
+		}
+	}
+	if len(a.folders) > before {
+		a.routes.add("else_"+digest(s.name), redirectData(s.aliases))
+	}
+}
+
+// redirectData is for a redirect router. In angle brackets, an address cannot be
+// taken for a file, a pipe or a comment.
+func redirectData(to []address.Address) string {
 	var data strings.Builder
 	for _, target := range to {
 		data.WriteString("<" + target.Quoted() + ">\n")
 	}
-	a.route(name, data.String())
+	return data.String()
 }
 
 // route also marks the recipient's domain, in which Exim must not copy routes.
@@ -66,6 +86,7 @@ func (a *eximAnswer) String() string {
 		action = "relay"
 	}
 	line.add("routes", a.routes.String())
+	line.add("folders", strings.Join(a.folders, ":"))
 	line.add("hold", a.outcome.Hold)
 	line.add("remove", strings.Join(a.outcome.RemoveNames, ":"))
 	line.add("add", a.headersToAdd())

@@ -1,6 +1,7 @@
 package policyd
 
 import (
+	"regexp"
 	"slices"
 	"strconv"
 	"strings"
@@ -27,10 +28,16 @@ func (r *request) eximContent(now time.Time) door.Content {
 	return content
 }
 
+// namelessField is no field to RFC 5322, but Exim reads the header on past it.
+var namelessField = regexp.MustCompile(`(?m)^:.*\n(?:[ \t].*\n)*`)
+
 // readEximHeader gives the fields that the client sent, and whether some are missing.
 func readEximHeader(raw, messageID string) (header message.Header, cut bool) {
 	if cut = len(raw) >= eximHeaderLimit || raw != "" && !strings.HasSuffix(raw, "\n"); cut {
 		raw = raw[:lastFieldStart(raw)]
+	}
+	if strings.HasPrefix(raw, ":") || strings.Contains(raw, "\n:") { // much quicker than the pattern
+		raw = namelessField.ReplaceAllString(raw, "")
 	}
 	header, err := message.ParseHeader([]byte(raw))
 

@@ -18,6 +18,7 @@ type eximAttributes struct {
 	proxyAddress string
 	passed       int64
 	command      string // RCPT, as the client sent it
+	mailCommand  string // MAIL likewise, if postern_mail was called
 
 	recipients []string // from routerNames
 	headers    string
@@ -40,11 +41,11 @@ func (r *request) setForExim(name, value string) (err error) {
 		e.passed, err = parseCount(value)
 	case "command":
 		e.command, err = decode(value)
+	case "mail_command":
+		e.mailCommand, err = decode(value)
 	case "recipients":
 		value, err = decode(value)
-		if e.recipients = routerNames(value); len(e.recipients) > maxEximRecipients {
-			err = fmt.Errorf("more than %d", maxEximRecipients)
-		}
+		e.recipients = routerNames(value)
 	case "headers":
 		e.headers, err = decode(value)
 	case "dkim_signers":
