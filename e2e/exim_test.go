@@ -360,12 +360,16 @@ header = "X-Seen: {client.helo} | {client.login} | {sender.local}"
 }
 
 func TestEximCutHeadersNeverPass(t *testing.T) {
-	s := startEximSite(lab.New(t), eximRules, lab.WiredEximConfig{})
+	const backup = "127.0.0.10"
+	s := startEximSite(lab.New(t), eximRules+"[[external_relay]]\nname = 'mx2'\nnetworks = ['"+backup+"']\nhops = 1\n", lab.WiredEximConfig{})
 	padding := func(size int) string { return strings.Repeat("X-Padding: "+strings.Repeat("x", 88)+"\n", size/100) }
 	c := s.dial(t)
 	c.Send(padding(60_000)+lab.Message("whole"), eximSender, "strict@example.org").Expect("250")
-	c.Send(padding(70_000)+lab.Message("hidden spam"), eximSender, "strict@example.org").Expect("4")
-	c.Send("Subject: long\n"+strings.Repeat(" and longer\n", 7000)+" spam\n\n", eximSender, "strict@example.org").Expect("4")
+	c.Send(padding(70_000)+lab.Message("hidden spam"), eximSender, "strict@example.org").Expect("552 5.3.4")
+	c.Send("Subject: long\n"+strings.Repeat(" and longer\n", 7000)+" spam\n\n", eximSender, "strict@example.org").Expect("552 5.3.4")
+	relayed := "Received: from a (a [203.0.113.9]) by mx2 (Postfix)\n" + padding(70_000) + lab.Message("relayed")
+	lab.Dial(t, backup, s.mx.Addr).Send(relayed, eximSender, "strict@example.org").Expect("250")
+	s.expectDelivered(t, "relayed", "strict+Junk@example.org")
 	c.Send(padding(70_000)+lab.Message("unread", "Authentication-Results: mx.example.org; dkim=pass"), eximSender, "a@example.org").Expect("250")
 	if got := s.inbox.Wait(t, "a@example.org").Header.Get("Authentication-Results"); got != "" {
 		t.Errorf("a forged result behind the cut was delivered: %s", got)
