@@ -6,8 +6,8 @@ import (
 )
 
 var (
-	// namedPath is "<a@example.org>" or "Name <a@example.org>".
-	namedPath = regexp.MustCompile(`^[\w .-]*<(.*)>$`)
+	// namedPath is "<a@example.org>" or "Name <a@example.org>", whose name may be quoted.
+	namedPath = regexp.MustCompile(`^(?:[\w .'[:^ascii:]-]|"(?:\\.|[^"\\])*")*<(.*)>$`)
 	quoting   = regexp.MustCompile(`(?s)\\.|"(?:\\.|[^"\\])*"`)
 )
 

@@ -3,6 +3,8 @@ package message
 import (
 	"strings"
 
+	"golang.org/x/text/unicode/norm"
+
 	"github.com/postern/postern/internal/mail/safetext"
 )
 
@@ -41,10 +43,11 @@ func (f Field) Unfolded() string {
 	return strings.Trim(value, blanks)
 }
 
-// Text returns the value as a mail program shows it: unfolded, trimmed, and
-// with encoded words decoded. It is valid UTF-8, but may hold any character.
+// Text returns the value as a mail program shows it: unfolded, trimmed, with
+// encoded words decoded and accents composed (NFC). It is valid UTF-8, but may hold
+// any character.
 func (f Field) Text() string {
-	return strings.Trim(decodeWords(f.Unfolded()), blanks)
+	return norm.NFC.String(strings.Trim(decodeWords(f.Unfolded()), blanks))
 }
 
 // ValidName reports whether name can name a new field: 1 to 76 printable ASCII

@@ -47,6 +47,9 @@ func (h Header) From() (address.Address, error) {
 func mailboxes(value string) ([]address.Address, bool) {
 	tokens, ok := tokenize(value)
 	if !ok {
+		tokens, ok = tokenize(withoutComments(value))
+	}
+	if !ok {
 		return nil, false
 	}
 	var found []address.Address
@@ -65,6 +68,19 @@ func mailboxes(value string) ([]address.Address, bool) {
 		found = append(found, mailbox)
 	}
 	return found, true
+}
+
+// withoutComments mends a comment that never ends, as in "Ann :-( <ann@example.net>".
+// It does so only around an address in brackets that has the value's one "@", so
+// that no mail program can find another author.
+func withoutComments(value string) string {
+	before, after, _ := strings.Cut(value, "@")
+	start, end := strings.LastIndexByte(before, '<'), strings.IndexByte(after, '>')
+	if start < 0 || end < 0 || strings.Contains(after, "@") {
+		return value
+	}
+	end += len(before) + len("@")
+	return strings.ReplaceAll(value[:start], "(", " ") + value[start:end] + strings.ReplaceAll(value[end:], "(", " ")
 }
 
 // nextSpec cuts off one item and returns the part where its address must be:

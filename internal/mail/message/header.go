@@ -12,6 +12,10 @@ import (
 // MaxHeaderBytes is the most that the header of one message may take.
 const MaxHeaderBytes = 1 << 20
 
+// MaxHeaderFields is the most fields that the milter keeps, and so the most that
+// it asks the MTA to remove. Postfix's cleanup fails at about 10,000 removals.
+const MaxHeaderFields = 2000
+
 // ErrHeaderTooLarge is the error for a header over MaxHeaderBytes.
 var ErrHeaderTooLarge = errors.New("the message has more than 1 MiB of headers")
 

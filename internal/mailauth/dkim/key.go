@@ -1,6 +1,7 @@
 package dkim
 
 import (
+	"bytes"
 	"crypto"
 	"crypto/ed25519"
 	"crypto/rand"
@@ -55,7 +56,7 @@ func GenerateKey(kind KeyType, bits int) (*Key, error) {
 	return newKey(private)
 }
 
-// LoadKey reads a key from a PEM file.
+// LoadKey reads a key from a PEM file, or an Ed25519 key in bare base64.
 func LoadKey(path string) (*Key, error) {
 	data, err := os.ReadFile(path)
 	if err != nil {
@@ -86,7 +87,21 @@ func parseKey(data []byte) (*Key, error) {
 		}
 		return newKey(private)
 	}
-	return nil, errors.New(`no private key: want a PEM file with "BEGIN PRIVATE KEY" or "BEGIN RSA PRIVATE KEY"`)
+	return parseBareKey(string(data))
+}
+
+// parseBareKey reads an Ed25519 key as rspamd writes it: the base64 of the seed,
+// which the public key may follow.
+func parseBareKey(text string) (*Key, error) {
+	raw, err := base64.StdEncoding.DecodeString(strings.Join(strings.Fields(strings.TrimPrefix(text, "\ufeff")), ""))
+	if err != nil || len(raw) != ed25519.SeedSize && len(raw) != ed25519.PrivateKeySize {
+		return nil, errors.New(`no private key: want a PEM file with "BEGIN PRIVATE KEY" or "BEGIN RSA PRIVATE KEY", or an Ed25519 key in base64`)
+	}
+	private := ed25519.NewKeyFromSeed(raw[:ed25519.SeedSize])
+	if !bytes.HasPrefix(private, raw) {
+		return nil, errors.New("the Ed25519 key is damaged: its public half does not match its private half")
+	}
+	return newKey(private)
 }
 
 func newKey(private crypto.PrivateKey) (*Key, error) {

@@ -56,6 +56,10 @@ type keyRecord struct {
 
 var parseKeyRecord = memo.Of(func(text string) (r keyRecord, err error) {
 	if r.tags, err = ParseTags(text); err == nil {
+		// The quotes between a zone file's strings are often pasted into a DNS form.
+		if data, ok := r.tags["p"]; ok {
+			r.tags["p"] = strings.NewReplacer(`\"`, "", `"`, "").Replace(data)
+		}
 		r.key, r.keyErr = decodeKey(r.tags)
 	}
 	return r, err
