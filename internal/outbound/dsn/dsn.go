@@ -9,6 +9,8 @@ import (
 	"context"
 	"crypto/rand"
 	"fmt"
+	"regexp"
+	"slices"
 	"strings"
 	"time"
 	"unicode/utf8"
@@ -16,6 +18,7 @@ import (
 	"github.com/postern/postern/internal/mail/address"
 	"github.com/postern/postern/internal/mail/message"
 	"github.com/postern/postern/internal/mail/safetext"
+	"github.com/postern/postern/internal/mail/xtext"
 	"github.com/postern/postern/internal/outbound/submit"
 	"github.com/postern/postern/internal/policy/door"
 )
@@ -70,18 +73,45 @@ func status(n door.Notice, hostname string, now time.Time) submit.Part {
 		message.NewField("Reporting-MTA", "dns; "+hostname),
 		message.NewField("Arrival-Date", now.Format(time.RFC1123Z)),
 	}}
+	if id := n.Envelope.ENVID; id != "" {
+		groups[0] = slices.Insert(groups[0], 0, message.Field{Name: "Original-Envelope-Id", Value: " " + printable(xtext.Decode(id))})
+	}
 	if id := n.Envelope.QueueID; id != "" {
 		groups[0] = append(groups[0], message.NewField("X-Postern-Queue-ID", id))
 	}
 	for _, v := range n.Refused {
-		groups = append(groups, message.Header{ // 2.3
+		groups = append(groups, append(originalRecipient(n.Envelope.ORCPT[v.Recipient]), message.Header{ // 2.3
 			{Name: "Final-Recipient", Value: " " + typedAddress(v.Recipient)},
 			message.NewField("Action", "failed"),
 			message.NewField("Status", v.Reply.Status),
 			{Name: "Diagnostic-Code", Value: " smtp; " + safetext.Reply(v.Reply.String())},
-		})
+		}...))
 	}
 	return submit.Fields("message/delivery-status", groups...)
+}
+
+// originalRecipient returns an ORCPT parameter to the sender (RFC 3464 2.3.1).
+func originalRecipient(orcpt string) message.Header {
+	kind, text, typed := strings.Cut(orcpt, ";")
+	if !typed {
+		return nil
+	}
+	if strings.EqualFold(kind, "utf-8") { // has escapes of its own (RFC 6533 3)
+		text = notASCII.ReplaceAllStringFunc(text, func(char string) string { return fmt.Sprintf(`\x{%02X}`, []rune(char)[0]) })
+	} else {
+		text = xtext.Decode(text)
+	}
+	return message.Header{{Name: "Original-Recipient", Value: " " + printable(kind+"; "+text)}}
+}
+
+var (
+	notASCII     = regexp.MustCompile(`[[:^ascii:]]`)
+	notPrintable = regexp.MustCompile(`[[:^print:]]`)
+)
+
+// printable keeps a client's text within one line of ASCII.
+func printable(text string) string {
+	return notPrintable.ReplaceAllString(text[:min(len(text), maxAddress)], "?")
 }
 
 // maxAddress keeps a field on one line. No address that SMTP allows is cut.

@@ -44,6 +44,23 @@ func TestNotice(t *testing.T) {
 	}
 }
 
+func TestNoticeReturnsTheSendersOwnParameters(t *testing.T) {
+	for orcpt, want := range map[string]string{
+		"rfc822;b+2Bx@example.org":       "Original-Recipient: rfc822; b+x@example.org\r\n",
+		`utf-8;j\x{F6}rg+ü@example.org`:  `Original-Recipient: utf-8; j\x{F6}rg+\x{FC}@example.org` + "\r\n",
+		"rfc822;b+0D+0AAction:+20passed": "Original-Recipient: rfc822; b??Action: passed\r\n",
+		"untyped":                        "",
+	} {
+		n := notice(nil, "b@example.org")
+		n.Envelope.ENVID, n.Envelope.ORCPT = "id+3D1+0A", map[address.Address]string{n.Refused[0].Recipient: orcpt}
+		_, parts := submittest.Parse(t, compose(n, "mx.example.org", noon).Data)
+		if got := parts[1].Body; !strings.HasPrefix(got, "Original-Envelope-Id: id=1?\r\nReporting-MTA:") ||
+			!strings.Contains(got, "\r\n\r\n"+want+"Final-Recipient:") {
+			t.Errorf("ORCPT=%s gives\n%s", orcpt, got)
+		}
+	}
+}
+
 func TestARetriedMessageGivesOneNotice(t *testing.T) {
 	mta := submittest.Start(t)
 	spool := mta.Spool(t, t.TempDir())
