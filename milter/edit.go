@@ -9,6 +9,7 @@ import (
 
 	"github.com/postern/postern/internal/mail/address"
 	"github.com/postern/postern/internal/mail/message"
+	"github.com/postern/postern/internal/mailauth/authres"
 	"github.com/postern/postern/internal/policy/door"
 )
 
@@ -28,11 +29,16 @@ func (e editor) carryOut(outcome door.Outcome) error {
 			return fmt.Errorf("changing the sender: %w", err)
 		}
 	}
-	if err := e.removeFields(outcome.Remove); err != nil {
-		return fmt.Errorf("removing a header: %w", err)
+	if err := e.changeFields(outcome); err != nil {
+		return fmt.Errorf("folding or removing a header: %w", err)
 	}
-	if err := e.addFields(outcome.Add); err != nil {
+	if err := e.addFields(outcome); err != nil {
 		return fmt.Errorf("adding a header: %w", err)
+	}
+	if outcome.Fold {
+		if err := e.foldBody(); err != nil {
+			return fmt.Errorf("folding the body: %w", err)
+		}
 	}
 	if outcome.Hold != "" {
 		if err := e.mta.Quarantine(outcome.Hold); err != nil {
@@ -119,10 +125,10 @@ func targetsOf(v door.Verdict) []address.Address {
 	}
 }
 
-// removeFields goes last first. A field is named by its place among those of its
-// name, and Postfix counts them anew after each removal.
-func (e editor) removeFields(indexes []int) error {
-	if len(indexes) == 0 {
+// changeFields removes and folds fields, last first. A field is named by its place
+// among those of its name, and Postfix counts them anew after each removal.
+func (e editor) changeFields(outcome door.Outcome) error {
+	if len(outcome.RemoveNames) == 0 && len(outcome.Remove) == 0 && !outcome.Fold {
 		return nil
 	}
 	header := e.mail.content.Header
@@ -132,29 +138,67 @@ func (e editor) removeFields(indexes []int) error {
 		seen[name]++
 		places[i] = seen[name]
 	}
-	for _, i := range slices.Backward(indexes) {
-		if err := e.mta.ChangeHeader(places[i], header[i].Name, ""); err != nil {
+	if slices.ContainsFunc(outcome.RemoveNames, message.Field{Name: authres.FieldName}.Is) {
+		kept := seen[strings.ToLower(authres.FieldName)]
+		for n := min(e.mail.unseenResults, message.MaxHeaderFields-len(outcome.Remove)); n > 0; n-- {
+			if err := e.mta.ChangeHeader(kept+n, authres.FieldName, ""); err != nil {
+				return err
+			}
+		}
+	}
+	for i, field := range slices.Backward(header) {
+		changed := field
+		if _, removed := slices.BinarySearch(outcome.Remove, i); removed {
+			if err := e.mta.ChangeHeader(places[i], field.Name, ""); err != nil {
+				return err
+			}
+		} else if outcome.Fold {
+			changed = field.Folded(e.mail.lines.limit)
+		}
+		if changed != field {
+			if err := e.mta.ChangeHeader(places[i], field.Name, e.terms.valueForMTA(changed)); err != nil {
+				return err
+			}
+		}
+	}
+	return nil
+}
+
+// foldBody gives the MTA the body as it was signed.
+func (e editor) foldBody() error {
+	folded, err := e.mail.content.Folded(e.mail.lines.limit)
+	if err != nil {
+		return err
+	}
+	defer folded.Close()
+	if folded.Body.Size() == e.mail.content.Body.Size() {
+		return nil
+	}
+	return e.mta.ReplaceBody(folded.Body.Reader())
+}
+
+// addFields puts each field on top, so the first goes last.
+func (e editor) addFields(outcome door.Outcome) error {
+	// go-milter would make do with OptChangeHeader, but sendmail does not.
+	if len(outcome.Add) > 0 && !e.terms.grants(gomilter.OptAddHeader) {
+		return gomilter.ErrModificationNotAllowed
+	}
+	for _, field := range slices.Backward(outcome.Add) {
+		if outcome.Fold {
+			field = field.Folded(e.mail.lines.limit)
+		}
+		if err := e.mta.InsertHeader(0, field.Name, e.terms.valueForMTA(field)); err != nil {
 			return err
 		}
 	}
 	return nil
 }
 
-// addFields puts each field on top, so the first goes last.
-func (e editor) addFields(fields message.Header) error {
-	// go-milter would make do with OptChangeHeader, but sendmail does not.
-	if len(fields) > 0 && !e.terms.grants(gomilter.OptAddHeader) {
-		return gomilter.ErrModificationNotAllowed
+func (t terms) valueForMTA(field message.Field) string {
+	if t.has(gomilter.OptHeaderLeadingSpace) {
+		return field.Value
 	}
-	for _, field := range slices.Backward(fields) {
-		if !e.terms.has(gomilter.OptHeaderLeadingSpace) {
-			field.Value = strings.TrimPrefix(field.Value, " ")
-		}
-		if err := e.mta.InsertHeader(0, field.Name, field.Value); err != nil {
-			return err
-		}
-	}
-	return nil
+	return strings.TrimPrefix(field.Value, " ")
 }
 
 // fieldFromMTA gives a field the bytes that it had in SMTP. Folds arrive as LF,

@@ -22,7 +22,7 @@ var errHangUp = net.ErrClosed
 
 // link is the connection as go-milter sees it. Reads yield only packets that have
 // passed the check. Writes are gathered until the next read, so that an answer
-// and its edits leave in one write, or not at all.
+// and its edits leave in one write, or not at all, unless they pass 1 MiB.
 type link struct {
 	*listen.Conn
 	log      *slog.Logger
@@ -110,6 +110,13 @@ func (l *link) advance() error {
 }
 
 func (l *link) Write(p []byte) (int, error) {
+	// A new body is too large to gather. The MTA drops it if a refusal follows.
+	if len(l.out) > maxPacket {
+		if err := l.socket.write(l.out, l.limits.write); err != nil {
+			return 0, err
+		}
+		l.out = l.out[:0]
+	}
 	l.out = append(l.out, p...)
 	return len(p), nil
 }

@@ -12,6 +12,7 @@ import (
 	"github.com/postern/postern/acl"
 	"github.com/postern/postern/internal/mail/address"
 	"github.com/postern/postern/internal/mail/message"
+	"github.com/postern/postern/internal/mailauth/authres"
 	"github.com/postern/postern/internal/policy/door"
 )
 
@@ -26,9 +27,16 @@ type mail struct {
 	headerSize int64
 	bodySize   int64
 	maxSize    int64
-	inFlight   chan struct{}
-	hasToken   bool  // of inFlight
-	fault      error // the first; the MTA hears of it at the end of the message
+	lines      lineGauge
+	mayFold    bool // the MTA lets us replace long lines
+	// headerTooLarge says that content has only the first fields. Of the rest,
+	// unseenResults counts the Authentication-Results.
+	headerTooLarge bool
+	unseenResults  int
+
+	inFlight chan struct{}
+	hasToken bool  // of inFlight
+	fault    error // the first; the MTA hears of it at the end of the message
 
 	ended    bool // its last answer is written
 	accepted bool // and is no refusal
@@ -39,23 +47,44 @@ type mail struct {
 type recipient struct {
 	address.Path
 	dsn    string // its NOTIFY and ORCPT parameters (RFC 3461 4.1, 4.2)
-	silent bool   // the sender is not to hear of a failure
+	orcpt  string
+	silent bool // the sender is not to hear of a failure
 }
 
 func newRecipient(text, parameters string) recipient {
-	r := recipient{Path: address.ParsePath(text)}
+	r := recipient{Path: address.ParsePath(text), orcpt: parameter(parameters, "ORCPT")}
 	var dsn []string
-	for parameter := range strings.FieldsSeq(parameters) {
-		switch keyword, value, _ := strings.Cut(strings.ToUpper(parameter), "="); keyword {
+	for given := range strings.FieldsSeq(parameters) {
+		switch keyword, value, _ := strings.Cut(strings.ToUpper(given), "="); keyword {
 		case "NOTIFY":
 			r.silent = !strings.Contains(value, "FAILURE")
-			dsn = append(dsn, parameter)
+			dsn = append(dsn, given)
 		case "ORCPT":
-			dsn = append(dsn, parameter)
+			dsn = append(dsn, given)
 		}
 	}
 	r.dsn = strings.Join(dsn, " ")
 	return r
+}
+
+// parameter finds a value among the parameters of MAIL or RCPT.
+func parameter(parameters, keyword string) string {
+	for given := range strings.FieldsSeq(parameters) {
+		name, value, _ := strings.Cut(given, "=")
+		if strings.EqualFold(name, keyword) {
+			return value
+		}
+	}
+	return ""
+}
+
+// mailbox completes a recipient such as <root>. Postfix tells the domain that it
+// adds; sendmail names none for a local user.
+func (m *mail) mailbox(a address.Address, macros gomilter.Macros) address.Address {
+	if a.NeedsDomain() {
+		a.Domain = address.Parse(macros.Get(gomilter.MacroRcptAddr)).Domain
+	}
+	return m.transaction.Mailbox(a)
 }
 
 func (s *session) newMail(envelope door.Envelope, sender address.Path) *mail {
@@ -64,6 +93,11 @@ func (s *session) newMail(envelope door.Envelope, sender address.Path) *mail {
 	if s.Local { // is never refused for its size, and cannot be signed in part
 		m.maxSize = math.MaxInt64
 	}
+	m.lines.limit = message.MaxLine
+	if s.client.viaSendmail {
+		m.lines.limit = sendmailLine
+	}
+	m.mayFold = s.terms.grants(gomilter.OptChangeBody) && s.terms.grants(gomilter.OptChangeHeader)
 	if wants.Body {
 		m.content.Body = message.NewSpool("")
 	}
@@ -87,8 +121,14 @@ func (m *mail) addRecipient(ctx context.Context, r recipient) door.Reply {
 	reply := m.transaction.Recipient(ctx, r.Address).Reply
 	if reply.Refuses() {
 		m.envelope.NoNotice = before
-	} else {
-		m.recipients = append(m.recipients, r)
+		return reply
+	}
+	m.recipients = append(m.recipients, r)
+	if r.orcpt != "" {
+		if m.envelope.ORCPT == nil {
+			m.envelope.ORCPT = map[address.Address]string{}
+		}
+		m.envelope.ORCPT[r.Address] = r.orcpt
 	}
 	return reply
 }
@@ -111,10 +151,14 @@ func (m *mail) addField(field message.Field) {
 		return
 	}
 	m.headerSize += int64(message.Header{field}.Size())
-	if m.headerSize > message.MaxHeaderBytes {
-		m.fail(message.ErrHeaderTooLarge)
+	if m.headerSize > message.MaxHeaderBytes || len(m.content.Header) == message.MaxHeaderFields {
+		m.headerTooLarge = true
+		if field.Is(authres.FieldName) {
+			m.unseenResults++
+		}
 		return
 	}
+	m.lines.measureField(field)
 	m.content.Header = append(m.content.Header, field)
 }
 
@@ -123,6 +167,7 @@ func (m *mail) addBody(chunk []byte) {
 	if m.content.Body == nil || !m.gathering() {
 		return
 	}
+	m.lines.measureBody(chunk)
 	if m.size() > m.maxSize {
 		m.dropBody()
 	} else if _, err := m.content.Body.Write(chunk); err != nil {
@@ -133,14 +178,19 @@ func (m *mail) addBody(chunk []byte) {
 func (m *mail) size() int64 { return m.headerSize + int64(len("\r\n")) + m.bodySize }
 
 func (m *mail) judge(ctx context.Context) (door.Outcome, error) {
-	if len(m.recipients) == 0 {
+	// Local mail may have none, which is for the MTA to report.
+	if len(m.recipients) == 0 && m.envelope.Door != door.LocalMilter {
 		m.fail(errors.New("the MTA sent a message without an accepted recipient"))
 	}
 	if !m.gathering() {
 		return door.Outcome{}, m.fault
 	}
 	content := m.content // a check that has timed out may go on reading it
-	return m.transaction.Message(ctx, door.Content{Message: &content, Size: m.size()}), nil
+	seen := door.Content{Message: &content, Size: m.size(), HeaderTooLarge: m.headerTooLarge}
+	if m.lines.over && m.mayFold {
+		seen.FoldAt = m.lines.limit
+	}
+	return m.transaction.Message(ctx, seen), nil
 }
 
 func (m *mail) fail(cause error) {

@@ -21,7 +21,7 @@ type terms struct {
 func negotiate(offer terms, wants door.Wants, turnedAway bool) terms {
 	const actions = gomilter.OptAddHeader | gomilter.OptChangeHeader | gomilter.OptAddRcpt |
 		gomilter.OptAddRcptWithArgs | gomilter.OptRemoveRcpt | gomilter.OptChangeFrom |
-		gomilter.OptQuarantine | gomilter.OptSetMacros
+		gomilter.OptChangeBody | gomilter.OptQuarantine | gomilter.OptSetMacros
 
 	// Not OptRcptRej: both MTAs make their own checks first, and without it they
 	// show only the recipients that have passed.
@@ -58,10 +58,10 @@ func (t terms) options() []gomilter.Option {
 	request := func(stage gomilter.MacroStage, macros ...gomilter.MacroName) {
 		options = append(options, gomilter.WithMacroRequest(stage, macros))
 	}
-	request(gomilter.StageConnect, gomilter.MacroClientName, macroClientResolve, gomilter.MacroDaemonPort)
+	request(gomilter.StageConnect, gomilter.MacroClientName, macroClientResolve, gomilter.MacroDaemonPort, gomilter.MacroMTAVersion)
 	request(gomilter.StageHelo, gomilter.MacroTlsVersion)
 	request(gomilter.StageMail, gomilter.MacroQueueId, gomilter.MacroAuthAuthen, gomilter.MacroTlsVersion)
-	request(gomilter.StageRcpt, gomilter.MacroQueueId)
+	request(gomilter.StageRcpt, gomilter.MacroQueueId, gomilter.MacroRcptAddr)
 	request(gomilter.StageEOM, gomilter.MacroQueueId)
 	return options
 }

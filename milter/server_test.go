@@ -70,7 +70,7 @@ func TestTooManyHeaders(t *testing.T) {
 	r := serve(t, "")
 	mta := r.connect(stranger)
 	field := "X\x00" + strings.Repeat("x", 1024-len("X:\r\n")) + "\x00"
-	for extra, want := range []string{accepted, "451 4.3.0", "451 4.3.0"} {
+	for extra, want := range []string{accepted, "552 5.3.4", "552 5.3.4"} {
 		try(mta, sender, "b@example.org")
 		for range message.MaxHeaderBytes/1024 + extra*500 {
 			mta.Packet(cmdHeader, field)
@@ -78,7 +78,7 @@ func TestTooManyHeaders(t *testing.T) {
 		wantReply(t, must(mta.End(nil)).Reply, want)
 	}
 	r.wantService()
-	r.wantLog("more than 1 MiB of headers", "more than 1 MiB of headers")
+	r.wantLog()
 }
 
 func TestSilentAndSlowPeersTimeOut(t *testing.T) {

@@ -13,6 +13,7 @@ import (
 
 	"github.com/postern/postern/acl"
 	"github.com/postern/postern/internal/mail/address"
+	"github.com/postern/postern/internal/mail/xtext"
 	"github.com/postern/postern/internal/policy/door"
 )
 
@@ -38,6 +39,8 @@ type client struct {
 	peer       door.Peer
 	session    *door.Session
 	disconnect func()
+	// viaSendmail says which MTA tells of it: Postfix's version begins with its name.
+	viaSendmail bool
 }
 
 // confine runs the work of a callback, since go-milter's goroutine has no
@@ -73,7 +76,7 @@ func (s *session) Connect(host, family string, _ uint16, addr string, macros gom
 			peer.IP, _ = address.ParseIP(addr)
 		}
 		peer.Port, _ = strconv.Atoi(macros.Get(gomilter.MacroDaemonPort))
-		s.client = client{peer: peer, session: &door.Session{}}
+		s.client = client{peer: peer, session: &door.Session{}, viaSendmail: strings.HasPrefix(macros.Get(gomilter.MacroMTAVersion), "8.")}
 		if !s.Local {
 			s.client.disconnect = s.Policy().Connect(peer)
 		}
@@ -101,7 +104,7 @@ func (s *session) Helo(name string, macros gomilter.Modifier) (*gomilter.Respons
 }
 
 // MailFrom begins a message. If it cannot, each RCPT is told so.
-func (s *session) MailFrom(sender, _ string, macros gomilter.Modifier) (*gomilter.Response, error) {
+func (s *session) MailFrom(sender, parameters string, macros gomilter.Modifier) (*gomilter.Response, error) {
 	return s.note(func() {
 		s.dropMail()
 		if s.turnedAway || !s.link.Busy() || !s.choosePolicy(time.Now()) {
@@ -113,12 +116,16 @@ func (s *session) MailFrom(sender, _ string, macros gomilter.Modifier) (*gomilte
 			Peer:    s.client.peer,
 			Sender:  from.Address,
 			ID:      fmt.Sprintf("%012x", rand.Uint64()>>16),
+			ENVID:   parameter(parameters, "ENVID"),
 			Session: s.client.session,
 		}
 		if s.Local {
 			envelope.Door = door.LocalMilter
 		}
 		envelope.Peer.Login = macros.Get(gomilter.MacroAuthAuthen)
+		if s.client.viaSendmail {
+			envelope.Peer.Login = xtext.Decode(envelope.Peer.Login)
+		}
 		envelope.Peer.TLS = envelope.Peer.TLS || macros.Get(gomilter.MacroTlsVersion) != ""
 		s.mail = s.newMail(envelope, from)
 		s.mail.noteQueueID(macros)
@@ -149,7 +156,9 @@ func (s *session) RcptTo(recipient, parameters string, macros gomilter.Modifier)
 		reply := reconnect()
 		if s.mail != nil {
 			s.mail.noteQueueID(macros)
-			reply = s.judgeRecipient(newRecipient(recipient, parameters))
+			r := newRecipient(recipient, parameters)
+			r.Address = s.mail.mailbox(r.Address, macros)
+			reply = s.judgeRecipient(r)
 		}
 		switch {
 		case !reply.Refuses():

@@ -70,7 +70,16 @@ func (d *postfixDoor) recipient(ctx context.Context, t *transaction, r *request)
 	if t.closed { // a client may go on after another restriction has refused its DATA
 		return "452 4.5.3 Too late for this recipient, send it in a new transaction"
 	}
-	rcpt := address.ParseUnquoted(r.recipient)
+	given := address.ParseUnquoted(r.recipient)
+	// Postfix adds myorigin to a bare name, and that may be an outside domain.
+	passed := noObjection
+	if given.NeedsDomain() && t.acl.MayRelay() {
+		passed = mayRelay
+	}
+	if given.NeedsDomain() && t.leftToMilter { // which is told the domain
+		return passed
+	}
+	rcpt := t.acl.Mailbox(given)
 	if d.noneAccepted(r) {
 		t.keepOnly(ctx, rcpt) // it may be this very request, sent twice
 	}
@@ -80,7 +89,7 @@ func (d *postfixDoor) recipient(ctx context.Context, t *transaction, r *request)
 	case verdict.MayRelay:
 		return mayRelay
 	default:
-		return noObjection
+		return passed
 	}
 }
 

@@ -123,7 +123,7 @@ func (d *postfixDoor) closeRecipients(ctx context.Context, now time.Time, t *tra
 		d.queueless.Store(true)
 	}
 	if r.recipient != "" && r.recipientCount <= 1 {
-		only := address.ParseUnquoted(r.recipient)
+		only := t.acl.Mailbox(address.ParseUnquoted(r.recipient))
 		t.keepOnly(ctx, only)
 		return t.recipient(ctx, only).Reply
 	}
@@ -173,6 +173,6 @@ func (d *deferrals) isRetry(now time.Time, t *transaction, r *request) bool {
 	if instance, found := d.instances.get(now, key); found {
 		return instance != r.instance
 	}
-	d.instances.put(now, key, r.instance)
+	d.instances.putFor(r.network(), now, key, r.instance)
 	return false
 }

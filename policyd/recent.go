@@ -1,6 +1,9 @@
 package policyd
 
-import "time"
+import (
+	"net/netip"
+	"time"
+)
 
 // recent is a bounded map whose entries expire. When it is full, the one that was
 // put longest ago goes. An MTA never says that a client has left, so all that
@@ -9,19 +12,21 @@ type recent[K comparable, V any] struct {
 	capacity int
 	lifetime time.Duration
 	entries  map[K]*entry[K, V]
-	ring     entry[K, V]  // ring.next is the oldest, and ring.prev the newest
-	spare    *entry[K, V] // the last one removed: most puts follow a removal
+	ring     entry[K, V]        // ring.next is the oldest, and ring.prev the newest
+	held     map[netip.Addr]int // how many entries each client has
+	spare    *entry[K, V]       // the last one removed: most puts follow a removal
 }
 
 type entry[K comparable, V any] struct {
 	prev, next *entry[K, V]
+	client     netip.Addr
 	key        K
 	value      V
 	expires    time.Time
 }
 
 func newRecent[K comparable, V any](capacity int, lifetime time.Duration) *recent[K, V] {
-	r := &recent[K, V]{capacity: capacity, lifetime: lifetime, entries: map[K]*entry[K, V]{}}
+	r := &recent[K, V]{capacity: capacity, lifetime: lifetime, entries: map[K]*entry[K, V]{}, held: map[netip.Addr]int{}}
 	r.ring.prev, r.ring.next = &r.ring, &r.ring
 	return r
 }
@@ -34,13 +39,21 @@ func (r *recent[K, V]) get(now time.Time, key K) (value V, found bool) {
 }
 
 // put adds an entry, or starts its lifetime anew.
-func (r *recent[K, V]) put(now time.Time, key K, value V) {
+func (r *recent[K, V]) put(now time.Time, key K, value V) { r.putFor(netip.Addr{}, now, key, value) }
+
+// putFor is put on behalf of a client, if it is a known one. A client that has a
+// quarter of the room pushes out its own entries, and no longer those of others.
+func (r *recent[K, V]) putFor(client netip.Addr, now time.Time, key K, value V) {
 	e := r.entries[key]
 	if e == nil {
+		if client.IsValid() && r.held[client] > r.capacity/4 {
+			r.removeOldestOf(client)
+		}
+		r.held[client]++
 		if e, r.spare = r.spare, nil; e == nil {
 			e = new(entry[K, V])
 		}
-		e.key, r.entries[key] = key, e
+		e.client, e.key, r.entries[key] = client, key, e
 	} else {
 		e.unlink()
 	}
@@ -58,9 +71,21 @@ func (r *recent[K, V]) remove(key K) (found bool) {
 	if e != nil {
 		e.unlink()
 		delete(r.entries, key)
+		r.held[e.client]--
+		if r.held[e.client] == 0 {
+			delete(r.held, e.client)
+		}
 		*e, r.spare = entry[K, V]{}, e
 	}
 	return e != nil
+}
+
+func (r *recent[K, V]) removeOldestOf(client netip.Addr) {
+	e := r.ring.next
+	for e.client != client {
+		e = e.next
+	}
+	r.remove(e.key)
 }
 
 func (e *entry[K, V]) unlink() { e.prev.next, e.next.prev = e.next, e.prev }

@@ -3,6 +3,7 @@ package policyd
 import (
 	"errors"
 	"fmt"
+	"net/netip"
 	"strconv"
 	"strings"
 
@@ -57,6 +58,15 @@ type messageKey struct {
 type sessionKey struct {
 	clientAddress, clientPort string
 	serverAddress, serverPort string
+}
+
+// network stands for one client, who in IPv6 has a whole /64 to send from.
+func (k sessionKey) network() netip.Addr {
+	ip, _ := address.ParseIP(k.clientAddress)
+	if ip.Is6() {
+		return netip.PrefixFrom(ip, 64).Masked().Addr()
+	}
+	return ip
 }
 
 func (r *request) parse(text string, lines []line) error {

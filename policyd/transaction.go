@@ -134,7 +134,7 @@ func (ts *transactions) find(now time.Time, r *request, keep bool, fresh func() 
 		return other // a request on another connection was quicker
 	}
 	t.hash = hash
-	ts.open.put(now, hash, t)
+	ts.open.putFor(r.network(), now, hash, t)
 	return t
 }
 
@@ -148,7 +148,7 @@ func (ts *transactions) reopen(now time.Time, hash uint64) *transaction {
 		}
 		ts.finished.remove(hash)
 	}
-	ts.open.put(now, hash, t)
+	ts.open.putFor(t.key.network(), now, hash, t)
 	return t
 }
 
@@ -167,33 +167,43 @@ const (
 )
 
 // sessions carries a door.Session from one message of an SMTP connection to the
-// next. It is empty unless the policy counts connections.
+// next. It has only those in which acl has noted something.
 type sessions struct {
-	mu      sync.Mutex
-	counted *recent[sessionKey, map[string]bool]
+	mu   sync.Mutex
+	kept *recent[sessionKey, *door.Session]
 }
 
 func newSessions() *sessions {
-	return &sessions{counted: newRecent[sessionKey, map[string]bool](maxSessions, sessionTime)}
+	return &sessions{kept: newRecent[sessionKey, *door.Session](maxSessions, sessionTime)}
 }
 
 func (s *sessions) load(now time.Time, key sessionKey, into *door.Session) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if counted, found := s.counted.get(now, key); found {
-		into.Counted = maps.Clone(counted)
+	if kept, found := s.kept.get(now, key); found {
+		mergeSession(into, kept)
 	}
 }
 
 func (s *sessions) save(now time.Time, key sessionKey, session *door.Session) {
-	if len(session.Counted) == 0 || key.clientPort == "" || key.clientPort == "0" {
+	if len(session.Counted) == 0 && session.Splits == 0 || key.clientPort == "" || key.clientPort == "0" {
 		return
 	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if counted, found := s.counted.get(now, key); found {
-		maps.Copy(counted, session.Counted)
+	kept, found := s.kept.get(now, key)
+	if !found {
+		kept = new(door.Session)
+		s.kept.putFor(key.network(), now, key, kept)
+	}
+	mergeSession(kept, session)
+}
+
+func mergeSession(into, from *door.Session) {
+	into.Splits = max(into.Splits, from.Splits)
+	if into.Counted == nil {
+		into.Counted = maps.Clone(from.Counted)
 	} else {
-		s.counted.put(now, key, maps.Clone(session.Counted))
+		maps.Copy(into.Counted, from.Counted)
 	}
 }

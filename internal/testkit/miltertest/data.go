@@ -26,6 +26,8 @@ type Result struct {
 	Sender     string
 	Recipients []string
 	Header     message.Header
+	// NewBody is the body, if the milter has replaced it.
+	NewBody string
 	// Edits has a line for each, such as "remove <a@example.org>".
 	Edits []string
 }
@@ -112,6 +114,8 @@ func (m *MTA) End(header message.Header) (Result, error) {
 			if err := r.editHeader(code, data, m.Terms); err != nil {
 				return Result{}, err
 			}
+		case 'b':
+			r.NewBody += data
 		case 'p': // progress
 		default:
 			r.Recipients = nil

@@ -56,6 +56,8 @@ type MTA struct {
 	Terms Terms
 	// QueueID is told to the milter once it has accepted a recipient.
 	QueueID string
+	// Version, if set, is the macro v: "8.17.1" from sendmail, "Postfix 3.7.11".
+	Version string
 
 	conn       net.Conn
 	in         *bufio.Reader
@@ -111,7 +113,7 @@ func (m *MTA) Connect(c Client) (reply string, err error) {
 	} else if c.IP != "" {
 		where = "4\xc0\x00" + terminate(c.IP)
 	}
-	m.Macros('C', "{client_name}", name, "{daemon_port}", strconv.Itoa(c.Port))
+	m.Macros('C', "{client_name}", name, "{daemon_port}", strconv.Itoa(c.Port), "v", m.Version)
 	reply, err = m.event('C', terminate(host)+where, gomilter.OptNoConnect, gomilter.OptNoConnReply)
 	if reply != Accepted {
 		return reply, err
