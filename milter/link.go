@@ -39,6 +39,7 @@ type link struct {
 type linked interface {
 	answered() // is called when an answer has left
 	inContent() bool
+	passOverField(data []byte) bool
 }
 
 func newLink(conn *listen.Conn, limits limits, log *slog.Logger, session linked) *link {
@@ -103,7 +104,10 @@ func (l *link) advance() error {
 	if err := p.check(); err != nil {
 		return err
 	}
-	if !p.needless() {
+	if p.needless() {
+		return nil
+	}
+	if p.command() != cmdHeader || !l.session.passOverField(p.data()) {
 		l.unread = p
 	}
 	return nil

@@ -56,22 +56,21 @@ func TestForgedResultsPastTheHeaderLimitAreRemoved(t *testing.T) {
 	}
 }
 
-func TestTinyHeadersAreNotKept(t *testing.T) {
-	heap := func() int64 {
+func TestTinyHeadersAreCheap(t *testing.T) {
+	allocated := func() int64 {
 		var stats runtime.MemStats
-		runtime.GC()
 		runtime.ReadMemStats(&stats)
-		return int64(stats.HeapAlloc)
+		return int64(stats.TotalAlloc)
 	}
 	mta := serve(t, "").connect(stranger)
 	defer mta.Close()
 	wantReply(t, try(mta, sender, "bob@example.org"), accepted)
-	before := heap()
+	before := allocated()
 	for range 150_000 {
 		mta.Packet('L', "A\x00 b\x00")
 	}
 	must(mta.Rcpt("bob@example.org")) // its answer shows that the fields have been read
-	if kept := heap() - before; kept > 1<<20 {
-		t.Errorf("150,000 fields hold %d bytes", kept)
+	if taken := allocated() - before; taken > 5<<20 {
+		t.Errorf("150,000 fields took %d bytes", taken)
 	}
 }

@@ -1,6 +1,7 @@
 package milter
 
 import (
+	"bytes"
 	"context"
 	"fmt"
 	"math/rand/v2"
@@ -14,6 +15,7 @@ import (
 	"github.com/postern/postern/acl"
 	"github.com/postern/postern/internal/mail/address"
 	"github.com/postern/postern/internal/mail/xtext"
+	"github.com/postern/postern/internal/mailauth/authres"
 	"github.com/postern/postern/internal/policy/door"
 )
 
@@ -190,6 +192,20 @@ func (s *session) Header(name, value string, _ gomilter.Modifier) (*gomilter.Res
 			s.mail.addField(s.terms.fieldFromMTA(name, value))
 		}
 	})
+}
+
+// passOverField counts a field past the limit from its packet, and reports whether
+// it has. Decoding 150,000 that are not kept would grow the heap by 17 MB.
+func (s *session) passOverField(data []byte) bool {
+	if s.mail == nil || !s.mail.headerTooLarge || !s.terms.has(gomilter.OptNoHeaderReply) {
+		return false
+	}
+	s.mail.headerSize += int64(len(data)) + 1 // a colon and CRLF for its two NULs
+	name, _, _ := bytes.Cut(data, []byte{0})
+	if bytes.EqualFold(bytes.TrimSpace(name), []byte(authres.FieldName)) {
+		s.mail.unseenResults++
+	}
+	return true
 }
 
 // BodyChunk gathers a piece of the body.
