@@ -110,7 +110,7 @@ func TestANewRecipientKeepsTheDSNParameters(t *testing.T) {
 		mta := r.connectOver(r.dial(), offer, stranger)
 		must(mta.Mail(sender))
 		must(mta.Rcpt("junk@example.org", "notify=never", "OTHER=1", "ORCPT=rfc822;x@example.com"))
-		wantList(t, "edits", must(mta.Data(letter)).Edits, "remove <junk@example.org>", want)
+		wantList(t, "edits", must(mta.Data(letter)).Edits, "remove <junk@example.org>", want, "insert X-Spam-Flag")
 	}
 }
 
