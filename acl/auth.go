@@ -22,7 +22,7 @@ type authResults struct {
 }
 
 func (c *compiler) compileAuthentication() {
-	c.guess = c.config.SPF.GuessRecord(c.problems)
+	c.guess = spf.GuessRecord(c.config.SPF, c.problems)
 	c.sealers = c.lists.Domains(c.config.ARC.TrustedSealers)
 	if c.config.Message.AuthenticationResults || c.services.Report != nil {
 		c.needs |= needSignatures

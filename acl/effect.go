@@ -61,11 +61,7 @@ func (w *walk) milterWouldThrottle() bool {
 }
 
 func (c *compiler) compileGreylist(r *rule) {
-	var source greylist.Config
-	if r.Greylist != nil {
-		source = *r.Greylist
-	}
-	r.periods = source.Compile(c.problems)
+	r.periods = greylist.Compile(r.Greylist, c.problems)
 }
 
 func (w *walk) greylist(r *rule, peek bool) settlement {

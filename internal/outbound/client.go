@@ -9,6 +9,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/postern/postern/internal/conf/config"
 	"github.com/postern/postern/internal/outbound/smtpclient"
 )
 
@@ -157,7 +158,7 @@ func (s *search) tryAddress(ctx context.Context, remote *Remote, end time.Time) 
 		return nil, errSelf
 	}
 	session, err := s.begin(ctx, remote, end, true)
-	if _, tlsFailed := errors.AsType[TLSError](err); !tlsFailed || s.policy.Mode != Opportunistic {
+	if _, tlsFailed := errors.AsType[TLSError](err); !tlsFailed || s.policy.Mode != config.Opportunistic {
 		return session, err
 	}
 	s.misses = append(s.misses, Miss{*remote, fmt.Errorf("%s; going on in plain text", err.Error())})

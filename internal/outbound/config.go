@@ -7,34 +7,21 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/postern/postern/internal/conf/config"
 	"github.com/postern/postern/internal/conf/tomlfile"
 	"github.com/postern/postern/internal/mail/address"
 )
 
-// Config is the [outbound] section.
-type Config struct {
-	tomlfile.Where
-	TLS             Mode            `toml:"tls" enum:"opportunistic,require-tls,verify,require-ocsp" doc:"The TLS mode for a domain that has no entry in domains."`
-	Domains         map[string]Mode `toml:"domains" enum:"opportunistic,require-tls,verify,require-ocsp" doc:"The TLS mode by recipient domain, .domain or [address]; it overrides tls and MTA-STS either way."`
-	CAFile          tomlfile.Path   `toml:"ca_file" doc:"A PEM file of roots that are trusted besides the system's."`
-	MTASTS          bool            `toml:"mta_sts" doc:"Whether a domain's published MTA-STS policy raises its mode."`
-	STSAllowPrivate bool            `toml:"mta_sts_allow_private" doc:"Whether MTA-STS policies may be fetched from private and loopback addresses."`
-	STSPort         uint16          `toml:"mta_sts_port" doc:"The port from which MTA-STS policies are fetched; other than 443 only on a test network."`
-}
-
-// DefaultConfig returns the section as it is when the file says nothing.
-func DefaultConfig() Config { return Config{TLS: Opportunistic, MTASTS: true, STSPort: 443} }
-
-// Settings is a Config that has been checked, with its roots read.
+// Settings is a section that has been checked, with its roots read.
 type Settings struct {
-	config    Config
-	overrides map[string]Mode // by canonical spelling
-	roots     *x509.CertPool  // nil: the system's
+	config    config.Outbound
+	overrides map[string]config.TLSMode // by canonical spelling
+	roots     *x509.CertPool            // nil: the system's
 }
 
 // Compile checks c. What is wrong goes to p.
-func Compile(c Config, p *tomlfile.Problems) *Settings {
-	s := &Settings{config: c, overrides: map[string]Mode{}}
+func Compile(c config.Outbound, p *tomlfile.Problems) *Settings {
+	s := &Settings{config: c, overrides: map[string]config.TLSMode{}}
 	written := map[string]string{}
 	for _, entry := range slices.Sorted(maps.Keys(c.Domains)) {
 		key, ok := overrideKey(entry)
@@ -65,7 +52,7 @@ func overrideKey(entry string) (string, bool) {
 	return address.Domain(entry), address.ValidDomain(entry)
 }
 
-func readRoots(c Config, p *tomlfile.Problems) *x509.CertPool {
+func readRoots(c config.Outbound, p *tomlfile.Problems) *x509.CertPool {
 	roots, err := x509.SystemCertPool()
 	if err != nil {
 		roots = x509.NewCertPool()

@@ -7,6 +7,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/postern/postern/internal/conf/config"
 	"github.com/postern/postern/internal/mail/address"
 	"github.com/postern/postern/internal/net/resolver"
 	"github.com/postern/postern/internal/net/socketmap"
@@ -25,12 +26,12 @@ func (p *Policies) ForPostfix(ctx context.Context, now time.Time, key string) so
 	switch {
 	case err != nil:
 		return socketmap.Reply{Status: socketmap.Temp, Text: err.Error()}
-	case policy.Mode == Opportunistic:
+	case policy.Mode == config.Opportunistic:
 		// Postfix's own level then applies, which may be "dane".
 		return socketmap.Reply{Status: socketmap.NotFound}
-	case policy.Mode == RequireOCSP:
+	case policy.Mode == config.RequireOCSP:
 		return socketmap.Reply{Status: socketmap.Temp, Text: key + " needs require-ocsp, which Postfix cannot enforce; route it through relayd"}
-	case policy.Mode == RequireTLS:
+	case policy.Mode == config.RequireTLS:
 		value = "encrypt"
 	case len(names) == 0:
 		value = "verify match=hostname servername=hostname"

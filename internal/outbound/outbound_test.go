@@ -10,6 +10,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/postern/postern/internal/conf/config"
 	"github.com/postern/postern/internal/conf/tomlfile"
 	"github.com/postern/postern/internal/testkit/dnstest"
 	"github.com/postern/postern/internal/testkit/proctest"
@@ -19,9 +20,9 @@ import (
 
 func compile(text string) (*Settings, error) {
 	var p tomlfile.Problems
-	config := DefaultConfig()
-	tomlfile.Parse("/postern.toml", []byte(text), &config, &p)
-	return Compile(config, &p), p.Err()
+	section := config.DefaultOutbound()
+	tomlfile.Parse("/postern.toml", []byte(text), &section, &p)
+	return Compile(section, &p), p.Err()
 }
 
 // policies returns a world of domains that are named for what they publish.

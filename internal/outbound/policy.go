@@ -12,33 +12,17 @@ import (
 	"context"
 	"fmt"
 	"log/slog"
-	"slices"
 	"time"
 
+	"github.com/postern/postern/internal/conf/config"
 	"github.com/postern/postern/internal/mail/address"
 	"github.com/postern/postern/internal/net/resolver"
 	"github.com/postern/postern/internal/outbound/mtasts"
 )
 
-// Mode is how well a connection to an MX must be protected.
-type Mode string
-
-// Each mode asks all that the one before it does.
-const (
-	Opportunistic Mode = "opportunistic" // STARTTLS if it works
-	RequireTLS    Mode = "require-tls"   // encrypted
-	Verify        Mode = "verify"        // with a valid certificate for the MX's name
-	RequireOCSP   Mode = "require-ocsp"  // and a good staple
-)
-
-func (m Mode) atLeast(other Mode) bool {
-	order := []Mode{Opportunistic, RequireTLS, Verify, RequireOCSP}
-	return slices.Index(order, m) >= slices.Index(order, other)
-}
-
 // Policy is how mail to one domain must travel.
 type Policy struct {
-	Mode   Mode
+	Mode   config.TLSMode
 	Source string // the key or the publication that set Mode
 	sts    mtasts.Result
 }
@@ -85,8 +69,8 @@ func (p *Policies) decide(ctx context.Context, now time.Time, domain string, loo
 	if policy.sts, err = lookup(ctx, now, domain); err != nil {
 		return Policy{}, err
 	}
-	if _, enforced := policy.enforced(); enforced && !policy.Mode.atLeast(Verify) {
-		policy.Mode, policy.Source = Verify, "MTA-STS"
+	if _, enforced := policy.enforced(); enforced && !policy.Mode.AtLeast(config.Verify) {
+		policy.Mode, policy.Source = config.Verify, "MTA-STS"
 	}
 	return policy, nil
 }

@@ -5,6 +5,7 @@ import (
 	"strings"
 	"unicode"
 
+	"github.com/postern/postern/internal/conf/config"
 	"github.com/postern/postern/internal/mail/address"
 	"github.com/postern/postern/internal/outbound/smtpclient"
 )
@@ -39,7 +40,7 @@ func (m Mail) declaresUTF8() bool {
 type Session struct {
 	*smtpclient.Conn
 	Remote Remote
-	Mode   Mode
+	Mode   config.TLSMode
 	Misses Misses // what was tried before Remote
 
 	mail Mail

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"time"
 
+	"github.com/postern/postern/internal/conf/config"
 	"github.com/postern/postern/internal/outbound/smtpclient"
 	"github.com/postern/postern/internal/outbound/staple"
 )
@@ -14,7 +15,7 @@ import (
 // secure meets the mode, or returns a TLSError. In opportunistic mode, a remote
 // that lacks or declines STARTTLS is left in plain text on this connection.
 func (s *search) secure(conn *smtpclient.Conn, remote *Remote) error {
-	optional := s.policy.Mode == Opportunistic
+	optional := s.policy.Mode == config.Opportunistic
 	if !conn.Offers("STARTTLS") {
 		if optional {
 			return nil
@@ -32,7 +33,7 @@ func (s *search) secure(conn *smtpclient.Conn, remote *Remote) error {
 	if err != nil {
 		return TLSError{fmt.Errorf("handshake: %w", err)}
 	}
-	if s.policy.Mode == RequireOCSP {
+	if s.policy.Mode == config.RequireOCSP {
 		if err := checkStaple(s.now, state.OCSPResponse, state.VerifiedChains[0]); err != nil {
 			return TLSError{err}
 		}
@@ -45,17 +46,17 @@ func (s *search) secure(conn *smtpclient.Conn, remote *Remote) error {
 }
 
 func (s *search) tlsConfig(host string) *tls.Config {
-	config := &tls.Config{
+	settings := &tls.Config{
 		ServerName:         host,
 		RootCAs:            s.Policies.roots,
-		InsecureSkipVerify: !s.policy.Mode.atLeast(Verify),
+		InsecureSkipVerify: !s.policy.Mode.AtLeast(config.Verify),
 		MinVersion:         tls.VersionTLS12,
 		Time:               func() time.Time { return s.now },
 	}
-	if s.policy.Mode == Opportunistic {
-		config.MinVersion = tls.VersionTLS10 // the other choice is plain text (RFC 7435 §3)
+	if s.policy.Mode == config.Opportunistic {
+		settings.MinVersion = tls.VersionTLS10 // the other choice is plain text (RFC 7435 §3)
 	}
-	return config
+	return settings
 }
 
 func checkStaple(now time.Time, der []byte, chain []*x509.Certificate) error {

@@ -7,14 +7,10 @@ package config
 import (
 	"fmt"
 	"os"
-	"slices"
 	"strings"
 
 	"github.com/postern/postern/internal/conf/tomlfile"
 	"github.com/postern/postern/internal/mail/address"
-	"github.com/postern/postern/internal/net/listen"
-	"github.com/postern/postern/internal/outbound"
-	"github.com/postern/postern/internal/outbound/relayd"
 )
 
 // Config is a whole policy file.
@@ -31,11 +27,11 @@ type Config struct {
 	Proxy          Proxy           `toml:"proxy" doc:"Load balancers in front of the MTA."`
 	ExternalRelays []ExternalRelay `toml:"external_relay" doc:"A backup MX or gateway, whose mail is judged on its original client."`
 
-	Policyd *Policyd       `toml:"policyd" doc:"The door for Postfix policy delegation and for Exim."`
-	Milterd *Milterd       `toml:"milterd" doc:"The milter. Having this section says that it is wired into the MTA."`
-	Relayd  *relayd.Config `toml:"relayd" doc:"The SMTP proxy for outbound mail."`
+	Policyd *Policyd `toml:"policyd" doc:"The door for Postfix policy delegation and for Exim."`
+	Milterd *Milterd `toml:"milterd" doc:"The milter. Having this section says that it is wired into the MTA."`
+	Relayd  *Relayd  `toml:"relayd" doc:"The SMTP proxy for outbound mail."`
 
-	Outbound outbound.Config `toml:"outbound" doc:"How well outbound mail must be protected."`
+	Outbound Outbound `toml:"outbound" doc:"How well outbound mail must be protected."`
 
 	Services
 	Authentication
@@ -108,18 +104,6 @@ type Cap string
 // Uncapped is for relays that can pass a refusal on to their client.
 const Uncapped Cap = "none"
 
-// Policyd is the [policyd] section.
-type Policyd struct {
-	listen.Config
-	Socketmap tomlfile.List `toml:"socketmap" doc:"Where to serve the maps transport, sender_transport and tls."`
-}
-
-// Milterd is the [milterd] section.
-type Milterd struct {
-	listen.Config
-	LocalListen tomlfile.List `toml:"local_listen" doc:"Where to listen for Postfix's non_smtpd_milters."`
-}
-
 // Load reads a policy file. The result is whole only if there are no problems.
 func Load(path string, problems *tomlfile.Problems) *Config {
 	c := defaults()
@@ -141,7 +125,7 @@ func defaults() *Config {
 		RecipientDelimiter: "+",
 		Relay:              Relay{RequireAuth: true},
 		Message:            Message{Mixed: Split, SplitLimit: 9, MaxSize: 256 << 20},
-		Outbound:           outbound.DefaultConfig(),
+		Outbound:           DefaultOutbound(),
 	}
 }
 
@@ -180,28 +164,4 @@ func (c *Config) complete(problems *tomlfile.Problems) {
 			rule.Name = fmt.Sprintf("line %d", rule.Pos().Line)
 		}
 	}
-}
-
-func listenByDefault(section *listen.Config, address string) {
-	if !section.Has("listen") {
-		section.Listen = tomlfile.List{{Text: address, Pos: section.Pos()}}
-	}
-}
-
-// ListenerLists returns the lists that say who may connect to a daemon.
-func (c *Config) ListenerLists() tomlfile.List {
-	var lists tomlfile.List
-	if c.Policyd != nil {
-		lists = slices.Concat(lists, c.Policyd.Allow, c.Policyd.ProxyFrom)
-	}
-	if c.Milterd != nil {
-		lists = slices.Concat(lists, c.Milterd.Allow, c.Milterd.ProxyFrom)
-	}
-	if c.Relayd != nil {
-		lists = slices.Concat(lists, c.Relayd.Allow, c.Relayd.ProxyFrom)
-	}
-	if c.Metrics != nil {
-		lists = slices.Concat(lists, c.Metrics.Allow)
-	}
-	return lists
 }

@@ -5,7 +5,6 @@ import (
 	"slices"
 
 	"github.com/postern/postern/internal/conf/tomlfile"
-	"github.com/postern/postern/internal/state/greylist"
 )
 
 // Action is what a rule does when it applies.
@@ -41,14 +40,14 @@ type Rule struct {
 	Recipient tomlfile.List `toml:"recipient" doc:"It applies only to these recipients."`
 	When      string        `toml:"when" doc:"It applies only if this condition holds."`
 
-	Action   Action           `toml:"action" enum:"accept,reject,defer,hold,discard,junk,header,log,limit,greylist,list_add,replace_recipient,replace_sender,remove_header" doc:"What it does."`
-	Reply    string           `toml:"reply" doc:"The refusal, as in \"554 5.7.1 {client.ip} is listed\"."`
-	Header   string           `toml:"header" doc:"\"Name: value\" to add, or the name to remove."`
-	Limit    *Limit           `toml:"limit" doc:"What the action limit counts."`
-	Greylist *greylist.Config `toml:"greylist" doc:"The times of the action greylist."`
-	ListAdd  *ListAdd         `toml:"list_add" doc:"What the action list_add puts where."`
-	With     tomlfile.Value   `toml:"with" doc:"The new address: templates, an inline table, file: or redis:."`
-	Reroute  bool             `toml:"reroute" doc:"Walk the destination blocks again for each new recipient."`
+	Action   Action         `toml:"action" enum:"accept,reject,defer,hold,discard,junk,header,log,limit,greylist,list_add,replace_recipient,replace_sender,remove_header" doc:"What it does."`
+	Reply    string         `toml:"reply" doc:"The refusal, as in \"554 5.7.1 {client.ip} is listed\"."`
+	Header   string         `toml:"header" doc:"\"Name: value\" to add, or the name to remove."`
+	Limit    *Limit         `toml:"limit" doc:"What the action limit counts."`
+	Greylist *GreylistTimes `toml:"greylist" doc:"The times of the action greylist."`
+	ListAdd  *ListAdd       `toml:"list_add" doc:"What the action list_add puts where."`
+	With     tomlfile.Value `toml:"with" doc:"The new address: templates, an inline table, file: or redis:."`
+	Reroute  bool           `toml:"reroute" doc:"Walk the destination blocks again for each new recipient."`
 
 	Shadow     *bool   `toml:"shadow" doc:"Only log what it would do."`
 	SoftReject *bool   `toml:"soft_reject" doc:"Answer 4xx in place of 5xx."`
@@ -81,6 +80,14 @@ type Limit struct {
 	Unit       Unit              `toml:"unit" enum:"messages,recipients,bytes,connections" doc:"What is counted. Default: messages."`
 	IPv4Prefix int               `toml:"ipv4_prefix" doc:"IPv4 addresses count as their network of this length. Default: 32."`
 	IPv6Prefix int               `toml:"ipv6_prefix" doc:"IPv6 addresses count as their network of this length. Default: 64."`
+}
+
+// GreylistTimes is a rule's greylist table. The zero value means the defaults.
+type GreylistTimes struct {
+	tomlfile.Where
+	Delay       *tomlfile.Duration `toml:"delay" doc:"How long after the first attempt a retry is let through; 5m by default."`
+	RetryWindow *tomlfile.Duration `toml:"retry_window" doc:"How long after the first attempt a retry is still known as one; 2d by default."`
+	Remember    *tomlfile.Duration `toml:"remember" doc:"How long a triplet or client that has passed stays known without new mail; 35d by default."`
 }
 
 // ListAdd is a rule's list_add table.

@@ -1,23 +1,34 @@
 package config
 
-import (
-	"github.com/postern/postern/internal/conf/tomlfile"
-	"github.com/postern/postern/internal/net/resolver"
-	"github.com/postern/postern/internal/observe/events"
-	"github.com/postern/postern/internal/observe/metrics"
-	"github.com/postern/postern/internal/outbound/submit"
-	"github.com/postern/postern/internal/state/opener"
-	"github.com/postern/postern/internal/state/redisconn"
-)
+import "github.com/postern/postern/internal/conf/tomlfile"
 
 // Services is the sections about what Postern talks to.
 type Services struct {
-	DNS    resolver.Config           `toml:"dns" doc:"The resolvers to ask."`
-	State  opener.Config             `toml:"state" doc:"Where counters, greylisting and caches are kept."`
-	Redis  redisconn.Config          `toml:"redis" doc:"The Redis server of redis: lists, lookup() and list_add."`
+	DNS    DNS                       `toml:"dns" doc:"The resolvers to ask."`
+	State  State                     `toml:"state" doc:"Where counters, greylisting and caches are kept."`
+	Redis  Redis                     `toml:"redis" doc:"The Redis server of redis: lists, lookup() and list_add."`
 	Checks map[string]tomlfile.Table `toml:"check" doc:"A DNS list, scanner or other service that rules can ask."`
 
-	Submit  submit.Config   `toml:"submit" doc:"How Postern's own notices and reports reach the MTA."`
-	Events  events.Config   `toml:"events" doc:"Where decisions and delivery outcomes are sent."`
-	Metrics *metrics.Config `toml:"metrics" doc:"Where to serve Prometheus metrics and health checks."`
+	Submit  Submit   `toml:"submit" doc:"How Postern's own notices and reports reach the MTA."`
+	Events  Events   `toml:"events" doc:"Where decisions and delivery outcomes are sent."`
+	Metrics *Metrics `toml:"metrics" doc:"Where to serve Prometheus metrics and health checks."`
+}
+
+// DNS is the [dns] section. Its zero value gives the defaults.
+type DNS struct {
+	tomlfile.Where
+	Servers tomlfile.List     `toml:"servers" doc:"Recursive resolvers, as IP or IP:PORT; by default those in /etc/resolv.conf."`
+	Timeout tomlfile.Duration `toml:"timeout" doc:"How long one lookup may take, with its retries; 5s by default."`
+}
+
+// State is the [state] section.
+type State struct {
+	tomlfile.Where
+	URL string `toml:"url" doc:"Where counters, greylisting and caches are kept: sqlite:PATH (by default sqlite:state.db), redis://, rediss:// or redis+sentinel://."`
+}
+
+// Redis is the [redis] section.
+type Redis struct {
+	tomlfile.Where
+	URL string `toml:"url" doc:"The Redis server behind redis: lists, lookup() and list_add: redis://, rediss:// or redis+sentinel://."`
 }

@@ -6,6 +6,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/postern/postern/internal/conf/config"
 	"github.com/postern/postern/internal/conf/tomlfile"
 	"github.com/postern/postern/internal/mail/address"
 	"github.com/postern/postern/internal/mailauth"
@@ -93,7 +94,7 @@ func TestIdentity(t *testing.T) {
 
 func TestGuess(t *testing.T) {
 	var p tomlfile.Problems
-	r, record := dnstest.Zone(t, zone...), Config{}.GuessRecord(&p)
+	r, record := dnstest.Zone(t, zone...), GuessRecord(config.SPF{}, &p)
 	for sender, want := range map[string]mailauth.Result{
 		"a@near.example": mailauth.Pass, "a@missing.example": mailauth.Neutral,
 		"a@bad.example": mailauth.Fail, "a@slow.example": mailauth.TempError, "<>": mailauth.None,
@@ -102,7 +103,7 @@ func TestGuess(t *testing.T) {
 			t.Errorf("%s: got %+v, want %s", sender, got.Outcome, want)
 		}
 	}
-	Config{Guess: "v=spf1 mxx"}.GuessRecord(&p)
+	GuessRecord(config.SPF{Guess: "v=spf1 mxx"}, &p)
 	if err := p.Err(); err == nil || !strings.Contains(err.Error(), `"mxx": no such mechanism`) {
 		t.Errorf("a bad guess gives %v", err)
 	}

@@ -15,6 +15,7 @@ import (
 	"strconv"
 	"strings"
 
+	"github.com/postern/postern/internal/conf/listener"
 	"github.com/postern/postern/internal/conf/tomlfile"
 	"github.com/postern/postern/internal/lists/table"
 )
@@ -24,24 +25,10 @@ const (
 	defaultSocketMode     = 0o660
 )
 
-// Config is the keys that every section with a listener has.
-type Config struct {
-	tomlfile.Where
-	Listen         tomlfile.List `toml:"listen" doc:"Where to listen: inet:HOST:PORT, unix:PATH, or a list of these."`
-	Allow          tomlfile.List `toml:"allow" doc:"The networks that may connect over TCP; loopback by default, and required to listen beyond it."`
-	ProxyFrom      tomlfile.List `toml:"proxy_from" doc:"Load balancers that must send a PROXY header; allow then judges the client that it names."`
-	SocketMode     string        `toml:"socket_mode" doc:"The permissions of a unix socket, in octal; 0660 by default."`
-	SocketGroup    string        `toml:"socket_group" doc:"The group of a unix socket, by name or number; the daemon's own by default."`
-	MaxConnections int           `toml:"max_connections" doc:"How many connections are served at once before more are told to try later; 10000 by default."`
-}
+// Config is an alias of [listener.Config].
+type Config = listener.Config
 
-// On returns c with other addresses, for a section's second listener.
-func (c Config) On(addresses tomlfile.List) Config {
-	c.Listen = addresses
-	return c
-}
-
-// Spec is a checked Config.
+// Spec is a checked section.
 type Spec struct {
 	addresses      []Address
 	mode           fs.FileMode
@@ -54,22 +41,22 @@ type Spec struct {
 
 // Compile checks c without touching the network. It never returns nil, but the
 // Spec is fit to open only if p gained no problem.
-func Compile(c Config, lists *table.Library, p *tomlfile.Problems) *Spec {
+func Compile(c listener.Config, lists *table.Library, p *tomlfile.Problems) *Spec {
 	allow := c.Allow
 	if len(allow) == 0 {
 		allow = tomlfile.List{{Text: "127.0.0.0/8", Pos: c.Pos()}, {Text: "::1", Pos: c.Pos()}}
 	}
 	return &Spec{
-		addresses:      c.addresses(p),
-		mode:           c.mode(p),
+		addresses:      addressesOf(c, p),
+		mode:           modeOf(c, p),
 		group:          strings.TrimSpace(c.SocketGroup),
 		allow:          lists.Networks(allow),
 		proxyFrom:      lists.Networks(c.ProxyFrom),
-		maxConnections: c.maxConnections(p),
+		maxConnections: maxConnectionsOf(c, p),
 	}
 }
 
-func (c Config) addresses(p *tomlfile.Problems) []Address {
+func addressesOf(c listener.Config, p *tomlfile.Problems) []Address {
 	if len(c.Listen) == 0 {
 		p.Addf(c.At("listen"), "listen needs an address, such as %s", addressExamples)
 	}
@@ -93,7 +80,7 @@ func (c Config) addresses(p *tomlfile.Problems) []Address {
 	return addresses
 }
 
-func (c Config) mode(p *tomlfile.Problems) fs.FileMode {
+func modeOf(c listener.Config, p *tomlfile.Problems) fs.FileMode {
 	if c.SocketMode == "" {
 		return defaultSocketMode
 	}
@@ -104,7 +91,7 @@ func (c Config) mode(p *tomlfile.Problems) fs.FileMode {
 	return fs.FileMode(mode)
 }
 
-func (c Config) maxConnections(p *tomlfile.Problems) int {
+func maxConnectionsOf(c listener.Config, p *tomlfile.Problems) int {
 	switch {
 	case c.MaxConnections > 0:
 		return c.MaxConnections

@@ -8,12 +8,13 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/postern/postern/internal/conf/listener"
 	"github.com/postern/postern/internal/conf/tomlfile"
 	"github.com/postern/postern/internal/lists/table"
 )
 
 func compile(dir, text string) (*Spec, error) {
-	var c Config
+	var c listener.Config
 	var p tomlfile.Problems
 	tomlfile.Parse(filepath.Join(dir, "f"), []byte(text), &c, &p)
 	spec := Compile(c, table.NewLibrary(table.Options{Dir: dir}, &p), &p)
@@ -88,7 +89,7 @@ func TestDefaults(t *testing.T) {
 
 func TestSecondListenerSharesOptions(t *testing.T) {
 	var p tomlfile.Problems
-	first := Config{Listen: tomlfile.List{{Text: "unix:/a"}}, SocketMode: "600"}
+	first := listener.Config{Listen: tomlfile.List{{Text: "unix:/a"}}, SocketMode: "600"}
 	spec := Compile(first.On(tomlfile.List{{Text: "unix:/b"}}), table.NewLibrary(table.Options{}, &p), &p)
 	if p.Err() != nil || spec.mode != 0o600 || !slices.Equal(spec.Addresses(), []Address{{"unix", "/b"}}) {
 		t.Errorf("got %+v, %v", spec, p.Err())

@@ -8,6 +8,7 @@ import (
 
 	"github.com/miekg/dns"
 
+	"github.com/postern/postern/internal/conf/config"
 	"github.com/postern/postern/internal/conf/tomlfile"
 	"github.com/postern/postern/internal/mail/address"
 )
@@ -18,16 +19,9 @@ const (
 	systemFile     = "/etc/resolv.conf"
 )
 
-// Config is the [dns] section. Its zero value gives the defaults.
-type Config struct {
-	tomlfile.Where
-	Servers tomlfile.List     `toml:"servers" doc:"Recursive resolvers, as IP or IP:PORT; by default those in /etc/resolv.conf."`
-	Timeout tomlfile.Duration `toml:"timeout" doc:"How long one lookup may take, with its retries; 5s by default."`
-}
-
 // New returns the client that c describes, never nil. If previous, which may be
 // nil, has the same settings, it is kept, and its cache with it.
-func New(c Config, previous *Client, p *tomlfile.Problems) *Client {
+func New(c config.DNS, previous *Client, p *tomlfile.Problems) *Client {
 	var servers []netip.AddrPort
 	for _, entry := range c.Servers {
 		if server, ok := parseServer(entry.Text); ok {

@@ -7,11 +7,12 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/postern/postern/internal/conf/config"
 	"github.com/postern/postern/internal/conf/tomlfile"
 )
 
 func load(text string, previous *Client) (*Client, error) {
-	var c Config
+	var c config.DNS
 	var p tomlfile.Problems
 	tomlfile.Parse("postern.toml", []byte(text), &c, &p)
 	return New(c, previous, &p), p.Err()

@@ -4,18 +4,10 @@ import (
 	"net/url"
 	"os"
 
+	"github.com/postern/postern/internal/conf/config"
 	"github.com/postern/postern/internal/conf/tomlfile"
 	"github.com/postern/postern/internal/state/redisconn"
 )
-
-// Config is the [events] section. Its zero value sends nothing.
-type Config struct {
-	tomlfile.Where
-	File      tomlfile.Path `toml:"file" doc:"A file that gets each event as a line of JSON."`
-	Stream    string        `toml:"stream" doc:"The key of a stream, on the server of [redis], that gets each event."`
-	StreamMax int64         `toml:"stream_max" doc:"About how many events the stream keeps; 100000 by default."`
-	Webhook   string        `toml:"webhook" doc:"A URL that gets events by POST, as JSON arrays."`
-}
 
 // Settings say where events go.
 type Settings struct {
@@ -23,7 +15,7 @@ type Settings struct {
 }
 
 // Compile checks c, and opens nothing. redis is nil without a [redis] section.
-func Compile(c Config, redis *redisconn.Client, p *tomlfile.Problems) *Settings {
+func Compile(c config.Events, redis *redisconn.Client, p *tomlfile.Problems) *Settings {
 	var s Settings
 	if c.File != "" {
 		if info, err := os.Stat(string(c.File)); err == nil && info.IsDir() {

@@ -15,9 +15,9 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/postern/postern/internal/observe/logline"
 	"github.com/postern/postern/internal/outbound/backlog"
 	"github.com/postern/postern/internal/outbound/relayd"
+	"github.com/postern/postern/internal/policy/door"
 )
 
 const (
@@ -87,7 +87,7 @@ func (s *Sink) add(encode func() []byte) {
 }
 
 // Decision sends d, and keeps no reference to it.
-func (s *Sink) Decision(d *logline.Decision) {
+func (s *Sink) Decision(d *door.Decision) {
 	s.add(func() []byte {
 		var scratch [1024]byte
 		return slices.Clone(d.AppendJSON(scratch[:0]))

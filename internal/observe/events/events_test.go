@@ -16,18 +16,19 @@ import (
 	"testing"
 	"time"
 
+	"github.com/postern/postern/internal/conf/config"
 	"github.com/postern/postern/internal/conf/tomlfile"
 	"github.com/postern/postern/internal/net/socketmap"
-	"github.com/postern/postern/internal/observe/logline"
 	"github.com/postern/postern/internal/outbound"
 	"github.com/postern/postern/internal/outbound/relayd"
+	"github.com/postern/postern/internal/policy/door"
 	"github.com/postern/postern/internal/state/redisconn"
 	"github.com/postern/postern/internal/testkit/proctest"
 	"github.com/postern/postern/internal/testkit/redistest"
 )
 
 func compile(dir, text string, redis *redisconn.Client) (*Settings, error) {
-	var c Config
+	var c config.Events
 	var problems tomlfile.Problems
 	tomlfile.Parse(dir+"/postern.toml", []byte(text), &c, &problems)
 	return Compile(c, redis, &problems), problems.Err()
@@ -71,7 +72,7 @@ func (f *fixture) webhook(handle http.HandlerFunc) (setting string) {
 	return `webhook = "http://user:SECRET@` + server.Listener.Addr().String() + `/SECRET?token=SECRET"` + "\n"
 }
 
-var decision = &logline.Decision{Action: "accept", Sender: "a\n\"@example.net"}
+var decision = &door.Decision{Action: "accept", Sender: "a\n\"@example.net"}
 
 const decisionJSON = `{"level":"INFO","msg":"decision","action":"accept","sender":"a\n\"@example.net"}`
 

@@ -12,12 +12,14 @@ import (
 	"unicode/utf8"
 
 	"pgregory.net/rapid"
+
+	"github.com/postern/postern/internal/policy/door"
 )
 
-var typical = Decision{
+var typical = door.Decision{
 	Time: time.Date(2026, 1, 5, 10, 0, 0, 123456789, time.UTC), Door: "milterd", Stage: "message", ID: "7f3a", QueueID: "4XyZ",
 	Client: netip.MustParseAddr("203.0.113.9"), Helo: "mx.example.net", TLS: true, Port: 25, Recipient: "jo@example.org",
-	Action: "reject", Rule: "dmarc", Reply: "550 5.7.1 No", Matched: []string{"a", "b"}, Shadow: []Shadow{{"new", "junk", ""}},
+	Action: "reject", Rule: "dmarc", Reply: "550 5.7.1 No", Matched: []string{"a", "b"}, Shadow: []door.Shadow{{Rule: "new", Action: "junk"}},
 }
 
 const typicalLine = `{"time":"2026-01-05T10:00:00.123456789Z","level":"INFO","msg":"decision","action":"reject",` +
@@ -26,7 +28,7 @@ const typicalLine = `{"time":"2026-01-05T10:00:00.123456789Z","level":"INFO","ms
 	`"queue_id":"4XyZ","helo":"mx.example.net","tls":true,"port":25}`
 
 func TestAppendJSON(t *testing.T) {
-	for want, d := range map[string]Decision{
+	for want, d := range map[string]door.Decision{
 		typicalLine: typical,
 		`{"level":"WARN","msg":"decision","sender":"","fault":true}`:                           {Fault: true},
 		`{"level":"INFO","msg":"decision","client":"fe80::1","sender":""}`:                     {Client: netip.MustParseAddr(`fe80::1%"`)},
@@ -39,23 +41,23 @@ func TestAppendJSON(t *testing.T) {
 }
 
 // decisions fills fields by reflection, so that a new one cannot be forgotten.
-func decisions(text *rapid.Generator[string]) *rapid.Generator[Decision] {
+func decisions(text *rapid.Generator[string]) *rapid.Generator[door.Decision] {
 	addr := rapid.Map(rapid.SampledFrom([]string{"192.0.2.1", "2001:db8::9", "::ffff:192.0.2.1"}), netip.MustParseAddr)
-	shadow := rapid.Custom(func(t *rapid.T) Shadow {
-		return Shadow{text.Draw(t, "rule"), text.Draw(t, "action"), text.Draw(t, "reply")}
+	shadow := rapid.Custom(func(t *rapid.T) door.Shadow {
+		return door.Shadow{Rule: text.Draw(t, "rule"), Action: text.Draw(t, "action"), Reply: text.Draw(t, "reply")}
 	})
 	byType := map[reflect.Type]*rapid.Generator[any]{
-		reflect.TypeFor[string]():     text.AsAny(),
-		reflect.TypeFor[Part]():       rapid.Map(text, func(s string) Part { return Part(s) }).AsAny(),
-		reflect.TypeFor[bool]():       rapid.Bool().AsAny(),
-		reflect.TypeFor[int]():        rapid.IntMin(0).AsAny(),
-		reflect.TypeFor[int64]():      rapid.Int64Min(0).AsAny(),
-		reflect.TypeFor[netip.Addr](): addr.AsAny(),
-		reflect.TypeFor[[]string]():   rapid.SliceOfN(text, 1, 3).AsAny(),
-		reflect.TypeFor[[]Shadow]():   rapid.SliceOfN(shadow, 1, 3).AsAny(),
+		reflect.TypeFor[string]():        text.AsAny(),
+		reflect.TypeFor[door.Part]():     rapid.Map(text, func(s string) door.Part { return door.Part(s) }).AsAny(),
+		reflect.TypeFor[bool]():          rapid.Bool().AsAny(),
+		reflect.TypeFor[int]():           rapid.IntMin(0).AsAny(),
+		reflect.TypeFor[int64]():         rapid.Int64Min(0).AsAny(),
+		reflect.TypeFor[netip.Addr]():    addr.AsAny(),
+		reflect.TypeFor[[]string]():      rapid.SliceOfN(text, 1, 3).AsAny(),
+		reflect.TypeFor[[]door.Shadow](): rapid.SliceOfN(shadow, 1, 3).AsAny(),
 	}
-	return rapid.Custom(func(t *rapid.T) Decision {
-		d := Decision{Time: time.Unix(0, rapid.Int64().Draw(t, "time")).UTC()}
+	return rapid.Custom(func(t *rapid.T) door.Decision {
+		d := door.Decision{Time: time.Unix(0, rapid.Int64().Draw(t, "time")).UTC()}
 		for field, value := range reflect.ValueOf(&d).Elem().Fields() {
 			if field.Name != "Time" && rapid.Bool().Draw(t, "set") {
 				value.Set(reflect.ValueOf(byType[field.Type].Draw(t, field.Name)))

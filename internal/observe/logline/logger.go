@@ -3,7 +3,8 @@ package logline
 import (
 	"io"
 	"log/slog"
-	"unicode/utf8"
+
+	"github.com/postern/postern/internal/mail/safetext"
 )
 
 // Logger returns a logger for the lines that are not decisions. It logs at
@@ -24,20 +25,11 @@ func spellDuration(_ []string, a slog.Attr) slog.Attr {
 	return a
 }
 
-// escaper escapes the controls that slog leaves raw. In JSON they can only be
-// inside a string, so it need not parse the line.
+// escaper escapes the controls that slog leaves raw.
 type escaper struct{ out io.Writer }
 
 func (e escaper) Write(line []byte) (int, error) {
-	safe := make([]byte, 0, len(line))
-	for _, r := range string(line) {
-		if actsOnTerminal(r) {
-			safe = appendEscape(safe, r)
-		} else {
-			safe = utf8.AppendRune(safe, r)
-		}
-	}
-	if _, err := e.out.Write(safe); err != nil {
+	if _, err := e.out.Write(safetext.EscapeJSON(line)); err != nil {
 		return 0, err
 	}
 	return len(line), nil

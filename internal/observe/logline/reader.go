@@ -9,6 +9,8 @@ import (
 	"io"
 	"iter"
 	"strings"
+
+	"github.com/postern/postern/internal/policy/door"
 )
 
 const (
@@ -36,8 +38,8 @@ func NewReader(in io.Reader) *Reader {
 
 // All yields each decision, which the caller may keep. It can be ranged over
 // once; check Err afterwards.
-func (r *Reader) All() iter.Seq[*Decision] {
-	return func(yield func(*Decision) bool) {
+func (r *Reader) All() iter.Seq[*door.Decision] {
+	return func(yield func(*door.Decision) bool) {
 		var in *bufio.Reader
 		for in, r.err = unzipped(r.in); r.err == nil; {
 			d := r.decode(r.unwrap(r.line(in)))
@@ -106,7 +108,7 @@ func (r *Reader) unwrap(line []byte) []byte {
 	return line
 }
 
-func (r *Reader) decode(line []byte) *Decision {
+func (r *Reader) decode(line []byte) *door.Decision {
 	record, ok := cutPrefix(line)
 	if !ok {
 		return nil
@@ -129,7 +131,7 @@ func looksOurs(record string) bool {
 }
 
 // decodeRecord gives no decision, and ok, for a sound record of another kind.
-func (r *Reader) decodeRecord(record []byte) (d *Decision, ok bool) {
+func (r *Reader) decodeRecord(record []byte) (d *door.Decision, ok bool) {
 	if d, ok := scanDecision(string(record)); ok {
 		return d, true
 	}

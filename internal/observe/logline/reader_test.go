@@ -13,6 +13,8 @@ import (
 	"testing/iotest"
 
 	"pgregory.net/rapid"
+
+	"github.com/postern/postern/internal/policy/door"
 )
 
 const otherLine = `{"time":"2026-01-05T10:00:00Z","level":"INFO","msg":"listening","port":"smtp"}`
@@ -119,7 +121,7 @@ func FuzzReader(f *testing.F) {
 	}
 	f.Fuzz(func(t *testing.T, text string) {
 		if got, ok := scanDecision(text); ok {
-			var want Decision
+			var want door.Decision
 			if err := json.Unmarshal([]byte(text), &want); err != nil || !reflect.DeepEqual(*got, want) {
 				t.Fatalf("the fast path gives %+v, encoding/json %+v, %v", got, want, err)
 			}

@@ -5,13 +5,15 @@ import (
 	"strconv"
 	"strings"
 	"unicode/utf8"
+
+	"github.com/postern/postern/internal/policy/door"
 )
 
 // scanDecision reads the usual line, exactly as AppendJSON wrote it and with no
 // escapes, several times faster than encoding/json. Any other line it leaves
 // to that package.
-func scanDecision(record string) (*Decision, bool) {
-	s, d := scanner{rest: record}, new(Decision)
+func scanDecision(record string) (*door.Decision, bool) {
+	s, d := scanner{rest: record}, new(door.Decision)
 	if !s.skip(`{"time":`) || d.Time.UnmarshalText([]byte(s.quoted())) != nil ||
 		!s.skip(","+infoHead) && !s.skip(","+warnHead) {
 		return nil, false
@@ -26,7 +28,7 @@ type scanner struct {
 	failed bool
 }
 
-func (s *scanner) verdict(d *Decision) {
+func (s *scanner) verdict(d *door.Decision) {
 	d.Action = s.text(`,"action":`)
 	d.Rule = s.text(`,"rule":`)
 	d.Reply = s.text(`,"reply":`)
@@ -39,15 +41,15 @@ func (s *scanner) verdict(d *Decision) {
 	s.list(`,"matched":[`, func() { d.Matched = append(d.Matched, s.quoted()) })
 	s.list(`,"shadow":[`, func() {
 		s.expect(`{"rule":`)
-		d.Shadow = append(d.Shadow, Shadow{s.quoted(), s.text(`,"action":`), s.text(`,"reply":`)})
+		d.Shadow = append(d.Shadow, door.Shadow{Rule: s.quoted(), Action: s.text(`,"action":`), Reply: s.text(`,"reply":`)})
 		s.expect("}")
 	})
 }
 
-func (s *scanner) facts(d *Decision) {
+func (s *scanner) facts(d *door.Decision) {
 	d.Door = s.text(`,"door":`)
 	d.MTA = s.text(`,"mta":`)
-	d.Part = Part(s.text(`,"part":`))
+	d.Part = door.Part(s.text(`,"part":`))
 	d.Stage = s.text(`,"stage":`)
 	d.ID = s.text(`,"id":`)
 	d.QueueID = s.text(`,"queue_id":`)

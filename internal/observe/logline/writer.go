@@ -6,6 +6,8 @@ import (
 	"io"
 	"sync"
 	"time"
+
+	"github.com/postern/postern/internal/policy/door"
 )
 
 const (
@@ -56,7 +58,7 @@ func NewWriter(out io.Writer) *Writer {
 }
 
 // Decision logs d, and keeps no reference to it.
-func (w *Writer) Decision(d *Decision) {
+func (w *Writer) Decision(d *door.Decision) {
 	var scratch [1024]byte
 	w.add(append(d.AppendJSON(scratch[:0]), '\n'))
 }

@@ -5,21 +5,14 @@ import (
 	"slices"
 	"strconv"
 
+	"github.com/postern/postern/internal/conf/config"
+	"github.com/postern/postern/internal/conf/listener"
 	"github.com/postern/postern/internal/conf/tomlfile"
 	"github.com/postern/postern/internal/lists/table"
 	"github.com/postern/postern/internal/net/listen"
 )
 
 const defaultAddress = "inet:127.0.0.1:10045"
-
-// Config is the [metrics] section.
-type Config struct {
-	tomlfile.Where
-	Listen      tomlfile.List `toml:"listen" doc:"Where postern serve or policyd answers /metrics, /healthz and /readyz; inet:127.0.0.1:10045 by default. milterd on its own takes the next port, and relayd the one after."`
-	Allow       tomlfile.List `toml:"allow" doc:"The networks that may read the metrics; loopback by default, and required to listen beyond it."`
-	SocketMode  string        `toml:"socket_mode" doc:"The permissions of a unix socket for metrics, in octal; 0660 by default."`
-	SocketGroup string        `toml:"socket_group" doc:"The group of a unix socket for metrics; the daemon's own by default."`
-}
 
 // Places says where each process that runs from one file serves its metrics.
 // A daemon's place does not depend on which others run, or start first.
@@ -30,8 +23,8 @@ type Places struct {
 
 // Compile checks c without touching the network. The Places are fit to use only
 // if p gained no problem.
-func Compile(c Config, lists *table.Library, p *tomlfile.Problems) *Places {
-	section := listen.Config{Where: c.Where, Listen: c.Listen, Allow: c.Allow, SocketMode: c.SocketMode, SocketGroup: c.SocketGroup}
+func Compile(c config.Metrics, lists *table.Library, p *tomlfile.Problems) *Places {
+	section := listener.Config{Where: c.Where, Listen: c.Listen, Allow: c.Allow, SocketMode: c.SocketMode, SocketGroup: c.SocketGroup}
 	if len(c.Listen) == 0 && !c.Has("listen") {
 		section.Listen = tomlfile.List{{Text: defaultAddress, Pos: c.Pos()}}
 	}

@@ -5,12 +5,13 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/postern/postern/internal/conf/config"
 	"github.com/postern/postern/internal/conf/tomlfile"
 	"github.com/postern/postern/internal/lists/table"
 )
 
 func compile(text string) (*Places, error) {
-	var c Config
+	var c config.Metrics
 	var p tomlfile.Problems
 	tomlfile.Parse("/etc/p.toml", []byte(text), &c, &p)
 	places := Compile(c, table.NewLibrary(table.Options{}, &p), &p)

@@ -7,8 +7,8 @@ import (
 
 	"github.com/postern/postern/internal/checks/configured"
 	"github.com/postern/postern/internal/net/resolver"
-	"github.com/postern/postern/internal/observe/logline"
 	"github.com/postern/postern/internal/outbound/relayd"
+	"github.com/postern/postern/internal/policy/door"
 )
 
 // The results of a DNS lookup.
@@ -46,7 +46,7 @@ func (m *Metrics) startAtZero() {
 }
 
 // Decision counts a verdict. It does not keep d.
-func (m *Metrics) Decision(d *logline.Decision) {
+func (m *Metrics) Decision(d *door.Decision) {
 	m.decisions.WithLabelValues(d.Door, d.Stage, d.Rule, d.Action).Inc()
 	if d.Fault {
 		m.faults.WithLabelValues(d.Door, d.Rule, d.Action).Inc()
@@ -61,8 +61,8 @@ func (m *Metrics) Decision(d *logline.Decision) {
 }
 
 // Latency notes how long a door took to answer at a stage.
-func (m *Metrics) Latency(door, stage string, took time.Duration) {
-	m.latency.WithLabelValues(door, stage).Observe(took.Seconds())
+func (m *Metrics) Latency(daemon, stage string, took time.Duration) {
+	m.latency.WithLabelValues(daemon, stage).Observe(took.Seconds())
 }
 
 // Check counts one run of a check.

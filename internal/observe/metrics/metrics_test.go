@@ -20,8 +20,8 @@ import (
 
 	"github.com/postern/postern/internal/checks/configured"
 	"github.com/postern/postern/internal/net/resolver"
-	"github.com/postern/postern/internal/observe/logline"
 	"github.com/postern/postern/internal/outbound/relayd"
+	"github.com/postern/postern/internal/policy/door"
 )
 
 type fixedAnswer struct {
@@ -42,13 +42,13 @@ func busy() *Metrics {
 		DroppedEvents:   func() int64 { return 8 },
 		WaitingNotices:  func() (int, error) { return 9, nil },
 	})
-	d := logline.Decision{
+	d := door.Decision{
 		Time: time.Unix(1234, 0), Door: "milterd", Stage: "rcpt", Rule: "default", Action: "accept",
 		Client: netip.MustParseAddr("192.0.2.1"), ClientName: "stranger", Helo: "stranger", Login: "stranger",
 		Sender: "stranger", Recipient: "stranger", Reply: "stranger", Reason: "stranger",
 	}
 	m.Decision(&d)
-	d.Shadow = []logline.Shadow{{Rule: "listed", Action: "reject", Reply: "stranger"}}
+	d.Shadow = []door.Shadow{{Rule: "listed", Action: "reject", Reply: "stranger"}}
 	m.Decision(&d)
 	d.Shadow, d.Stage, d.Rule, d.Action, d.Fault, d.Relay = nil, "message", "virus", "defer", true, "mx2"
 	m.Decision(&d)
@@ -218,7 +218,7 @@ func TestServe(t *testing.T) {
 
 func BenchmarkDecision(b *testing.B) {
 	m := New("policyd", "", Sources{})
-	d := &logline.Decision{Door: "policyd", Stage: "rcpt", Rule: "relay gate", Action: "reject"}
+	d := &door.Decision{Door: "policyd", Stage: "rcpt", Rule: "relay gate", Action: "reject"}
 	b.ReportAllocs()
 	for b.Loop() {
 		m.Decision(d)

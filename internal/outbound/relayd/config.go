@@ -4,19 +4,11 @@ import (
 	"cmp"
 	"errors"
 
+	"github.com/postern/postern/internal/conf/config"
 	"github.com/postern/postern/internal/conf/tomlfile"
 	"github.com/postern/postern/internal/lists/table"
 	"github.com/postern/postern/internal/mail/address"
 	"github.com/postern/postern/internal/net/listen"
-)
-
-// Permanent says what becomes of a refusal that a retry will not cure.
-type Permanent string
-
-// The choices for relayd.permanent.
-const (
-	Defer  Permanent = "defer"
-	Bounce Permanent = "bounce"
 )
 
 const (
@@ -27,24 +19,15 @@ const (
 	smtpPort          = 25
 )
 
-// Config is the [relayd] section. Compile supplies the defaults.
-type Config struct {
-	listen.Config
-	BannerHost    string    `toml:"banner_host" doc:"The name in relayd's banner and in its EHLO to remotes; hostname by default."`
-	MaxLineLength int       `toml:"max_line_length" doc:"The longest line that is passed on, in bytes without its ending; 4096 by default."`
-	RemotePort    uint16    `toml:"remote_port" doc:"The port on which MX hosts are tried; 25 by default."`
-	Permanent     Permanent `toml:"permanent" enum:"defer,bounce" doc:"Whether a remote's 5xx is turned into 451, which is the default, or passed on."`
-}
-
-// Settings is a Config that has been checked.
+// Settings is a section that has been checked.
 type Settings struct {
 	Listen *listen.Spec
-	config Config
+	config config.Relayd
 }
 
 // Compile checks c; hostname is the file's own. What is wrong goes to p. The
 // caller must also ask Guard.
-func Compile(c Config, hostname string, lists *table.Library, p *tomlfile.Problems) *Settings {
+func Compile(c config.Relayd, hostname string, lists *table.Library, p *tomlfile.Problems) *Settings {
 	if c.Listen == nil {
 		c.Listen = tomlfile.List{{Text: defaultListen, Pos: c.Pos()}}
 	}

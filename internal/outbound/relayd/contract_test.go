@@ -13,6 +13,7 @@ import (
 
 	"github.com/emersion/go-smtp"
 
+	"github.com/postern/postern/internal/conf/config"
 	"github.com/postern/postern/internal/outbound"
 	"github.com/postern/postern/internal/testkit/proctest"
 )
@@ -48,7 +49,7 @@ func TestDeliveryIsReportedForEachRecipient(t *testing.T) {
 		t.Fatalf("got %+v", got)
 	}
 	for i, o := range want {
-		o.Time, o.Sender, o.Remote, o.Mode = got[i].Time, "a@example.org", used, outbound.Opportunistic
+		o.Time, o.Sender, o.Remote, o.Mode = got[i].Time, "a@example.org", used, config.Opportunistic
 		if got[i] != o || o.Time.IsZero() {
 			t.Errorf("got  %+v\nwant %+v", got[i], o)
 		}

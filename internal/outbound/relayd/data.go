@@ -62,5 +62,5 @@ func (s *session) failed(at stage, reply smtpclient.Reply, err error) *result {
 	if err != nil {
 		return new(silent(at, err))
 	}
-	return new(s.tx.config.Permanent.refused(at, reply))
+	return new(permanence(s.tx.config.Permanent).refused(at, reply))
 }

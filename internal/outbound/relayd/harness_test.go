@@ -12,6 +12,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/postern/postern/internal/conf/config"
 	"github.com/postern/postern/internal/conf/tomlfile"
 	"github.com/postern/postern/internal/lists/table"
 	"github.com/postern/postern/internal/net/listen"
@@ -60,9 +61,9 @@ type relay struct {
 
 func compile(t testing.TB, text string) (*Settings, *outbound.Settings, *table.Library, error) {
 	file := struct {
-		Relayd   Config          `toml:"relayd"`
-		Outbound outbound.Config `toml:"outbound"`
-	}{Outbound: outbound.DefaultConfig()}
+		Relayd   config.Relayd   `toml:"relayd"`
+		Outbound config.Outbound `toml:"outbound"`
+	}{Outbound: config.DefaultOutbound()}
 	var p tomlfile.Problems
 	tomlfile.Parse("postern.toml", []byte(text), &file, &p)
 	lists := table.NewLibrary(table.Options{Dir: t.TempDir()}, &p)

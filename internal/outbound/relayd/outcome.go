@@ -6,6 +6,7 @@ import (
 	"regexp"
 	"time"
 
+	"github.com/postern/postern/internal/conf/config"
 	"github.com/postern/postern/internal/mail/address"
 	"github.com/postern/postern/internal/mail/safetext"
 	"github.com/postern/postern/internal/outbound"
@@ -29,7 +30,7 @@ type Outcome struct {
 	Recipient string
 	QueueID   string          // the MTA's; unknown until the message has been seen
 	Remote    outbound.Remote // the MX that was used, or else the last one tried, if any
-	Mode      outbound.Mode   // empty unless an MX was used
+	Mode      config.TLSMode  // empty unless an MX was used
 	Reply     string          // what the MTA was told
 
 	Confirmation string // the remote's final reply, if Sent

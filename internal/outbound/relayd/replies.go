@@ -8,6 +8,7 @@ import (
 
 	"github.com/emersion/go-smtp"
 
+	"github.com/postern/postern/internal/conf/config"
 	"github.com/postern/postern/internal/mail/safetext"
 	"github.com/postern/postern/internal/outbound"
 	"github.com/postern/postern/internal/outbound/smtpclient"
@@ -63,7 +64,10 @@ func silent(at stage, err error) result {
 	return result{deferred(at, "remote-transient", "none"), err.Error()}
 }
 
-func (p Permanent) refused(at stage, remote smtpclient.Reply) result {
+// permanence words, as relayd.permanent asks, the refusals that no retry will cure.
+type permanence config.Permanent
+
+func (p permanence) refused(at stage, remote smtpclient.Reply) result {
 	code := strconv.Itoa(remote.Code)
 	if remote.Permanent() {
 		return result{p.choose(passOn(remote), deferred(at, "remote-permanent", code)), remote.String()}
@@ -76,19 +80,19 @@ func passOn(remote smtpclient.Reply) reply {
 	return reply{remote.Code, cmp.Or(status, "5.0.0"), cmp.Or(text, "Refused by remote MX")}
 }
 
-func (p Permanent) choose(bounce, deferral reply) reply {
-	if p == Bounce {
+func (p permanence) choose(bounce, deferral reply) reply {
+	if config.Permanent(p) == config.Bounce {
 		return bounce
 	}
 	return deferral
 }
 
-func (p Permanent) needsUTF8() reply {
+func (p permanence) needsUTF8() reply {
 	const text = "The address needs SMTPUTF8, which the remote MX lacks"
 	return p.choose(reply{553, "5.6.7", text}, reply{451, "4.6.7", text})
 }
 
-func (p Permanent) badDomain() reply {
+func (p permanence) badDomain() reply {
 	const text = "The recipient has no valid domain"
 	return p.choose(reply{553, "5.1.3", text}, reply{451, "4.1.3", text})
 }
@@ -98,7 +102,7 @@ func tlsNotMet(cause error) reply {
 }
 
 // unopened words an error of outbound.Client.Open.
-func (p Permanent) unopened(err error) reply {
+func (p permanence) unopened(err error) reply {
 	if misses, ok := errors.AsType[outbound.Misses](err); ok {
 		return p.missed(misses)
 	}
@@ -116,7 +120,7 @@ func (p Permanent) unopened(err error) reply {
 
 // missed speaks for the host that got furthest. A host that deferred MAIL may yet
 // take it, so no other host's refusal is passed on.
-func (p Permanent) missed(misses outbound.Misses) reply {
+func (p permanence) missed(misses outbound.Misses) reply {
 	var refusal, utf8, tls, untried reply
 	for _, miss := range misses {
 		sender, refused := errors.AsType[outbound.SenderRefused](miss.Err)

@@ -12,6 +12,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/postern/postern/internal/conf/config"
 	"github.com/postern/postern/internal/conf/tomlfile"
 	"github.com/postern/postern/internal/lists/table"
 	"github.com/postern/postern/internal/outbound"
@@ -63,7 +64,7 @@ func TestMessageKeepsItsConfigurationAcrossAReload(t *testing.T) {
 		s.Current = func() (*Settings, *outbound.Policies) {
 			next := *settings
 			if reloaded.Load() {
-				next.config.Permanent = Bounce
+				next.config.Permanent = config.Bounce
 			}
 			return &next, policies
 		}

@@ -8,6 +8,7 @@ import (
 
 	"github.com/emersion/go-smtp"
 
+	"github.com/postern/postern/internal/conf/config"
 	"github.com/postern/postern/internal/mail/address"
 	"github.com/postern/postern/internal/outbound"
 )
@@ -25,7 +26,7 @@ type session struct {
 
 // transaction is one message, from MAIL to its end.
 type transaction struct {
-	config   Config
+	config   config.Relayd
 	client   outbound.Client
 	sender   outbound.Path
 	accepted []string
@@ -33,7 +34,7 @@ type transaction struct {
 
 	domain string
 	remote outbound.Remote
-	mode   outbound.Mode
+	mode   config.TLSMode
 	// Once domain is set, exactly one of these three is too.
 	upstream *outbound.Session
 	unopened error // no MX could be used
@@ -81,7 +82,7 @@ func (s *session) Rcpt(string, *smtp.RcptOptions) error {
 }
 
 func (s *session) offer(domain string, recipient outbound.Path) result {
-	tx, permanent := s.tx, s.tx.config.Permanent
+	tx, permanent := s.tx, permanence(s.tx.config.Permanent)
 	if _, literal := address.ParseIP(domain); !literal && !address.ValidDomain(domain) {
 		return result{permanent.badDomain(), "the recipient has no valid domain"}
 	}

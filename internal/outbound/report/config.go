@@ -12,29 +12,13 @@ import (
 	"cmp"
 	"time"
 
+	"github.com/postern/postern/internal/conf/config"
 	"github.com/postern/postern/internal/conf/tomlfile"
 	"github.com/postern/postern/internal/mail/address"
 	"github.com/postern/postern/internal/net/resolver"
 	"github.com/postern/postern/internal/outbound/submit"
 	"github.com/postern/postern/internal/state"
 )
-
-// Config is the [dmarc] section. Its zero value reports nothing.
-type Config struct {
-	tomlfile.Where
-	Aggregate    bool          `toml:"aggregate" doc:"Count DMARC results, for postern report dmarc to send."`
-	Failure      bool          `toml:"failure" doc:"Send the header of a message that fails DMARC to a domain that asks for it."`
-	FailureLimit int64         `toml:"failure_limit" doc:"How many failures of one domain are reported in an hour; 10 by default, and ten times that for all."`
-	OrgName      string        `toml:"org_name" doc:"Who the reports are from; by default the domain of email."`
-	Email        string        `toml:"email" doc:"The address that reports come from."`
-	HistoryFile  tomlfile.Path `toml:"history_file" doc:"A file that gets each result, for opendmarc-import."`
-}
-
-// Records reports whether anything needs each message's DMARC result.
-func (c Config) Records() bool { return c.Sends() || c.HistoryFile != "" }
-
-// Sends reports whether reports are mailed, and so must get past the relay gate.
-func (c Config) Sends() bool { return c.Aggregate || c.Failure }
 
 // Deps is what reports are made with.
 type Deps struct {
@@ -45,15 +29,15 @@ type Deps struct {
 	Now      func() time.Time
 }
 
-// Settings are a checked Config.
+// Settings are a checked section.
 type Settings struct {
-	config Config
+	config config.DMARC
 	deps   Deps
 	email  address.Address
 }
 
 // Compile checks c, and makes no file.
-func Compile(c Config, deps Deps, p *tomlfile.Problems) *Settings {
+func Compile(c config.DMARC, deps Deps, p *tomlfile.Problems) *Settings {
 	email := address.Parse(c.Email)
 	switch {
 	case c.Email == "" && c.Sends():

@@ -9,6 +9,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/postern/postern/internal/conf/config"
 	"github.com/postern/postern/internal/conf/tomlfile"
 	"github.com/postern/postern/internal/mail/address"
 	"github.com/postern/postern/internal/mail/message"
@@ -59,7 +60,7 @@ func (f *fixture) must(err error) {
 
 // host gives the settings of a machine that keeps its files in dir.
 func (f *fixture) host(dir string) *Settings {
-	var c Config
+	var c config.DMARC
 	var problems tomlfile.Problems
 	tomlfile.Parse(dir+"/postern.toml", []byte(f.text), &c, &problems)
 	s := Compile(c, Deps{"mx.example.org", f.store, f.zone, f.mta.Spool(f.t, dir), func() time.Time { return f.now }}, &problems)

@@ -9,6 +9,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/postern/postern/internal/conf/config"
 	"github.com/postern/postern/internal/conf/tomlfile"
 	"github.com/postern/postern/internal/mail/address"
 	"github.com/postern/postern/internal/mail/message"
@@ -31,7 +32,7 @@ func TestSettings(t *testing.T) {
 		`email = "a@[192.0.2.1]"`:   "is not a mail address",
 		email + "failure_limit = 0": "from 1 to",
 	} {
-		var c Config
+		var c config.DMARC
 		var problems tomlfile.Problems
 		tomlfile.Parse("postern.toml", []byte(text), &c, &problems)
 		if Compile(c, Deps{}, &problems); problems.Err() == nil || !strings.Contains(problems.Err().Error(), want) {

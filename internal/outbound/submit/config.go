@@ -17,16 +17,13 @@ import (
 	"slices"
 	"strconv"
 
+	"github.com/postern/postern/internal/conf/config"
 	"github.com/postern/postern/internal/conf/tomlfile"
 	"github.com/postern/postern/internal/mail/address"
 )
 
-// Config is the [submit] section. Its zero value gives the defaults.
-type Config struct {
-	tomlfile.Where
-	Server string        `toml:"server" doc:"The SMTP server that takes our notices and reports, as HOST:PORT; 127.0.0.1:25 by default."`
-	Spool  tomlfile.Path `toml:"spool" doc:"The folder where they wait for it; by default spool, beside this file."`
-}
+// Config is an alias of [config.Submit].
+type Config = config.Submit
 
 // Spool is a folder of messages, and the server that they are for.
 type Spool struct {
@@ -36,7 +33,7 @@ type Spool struct {
 }
 
 // Compile checks c, and makes no file. The policy file is in dir.
-func Compile(c Config, hostname, dir string, p *tomlfile.Problems) *Spool {
+func Compile(c config.Submit, hostname, dir string, p *tomlfile.Problems) *Spool {
 	server := cmp.Or(c.Server, "127.0.0.1:25")
 	host, port, err := net.SplitHostPort(server)
 	number, portErr := strconv.ParseUint(port, 10, 16)

@@ -12,6 +12,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/postern/postern/internal/conf/config"
 	"github.com/postern/postern/internal/conf/tomlfile"
 	"github.com/postern/postern/internal/mail/address"
 	"github.com/postern/postern/internal/outbound/submit"
@@ -43,7 +44,7 @@ func TestServerAndSource(t *testing.T) {
 	} {
 		var problems tomlfile.Problems
 		dir := t.TempDir()
-		ip, known := submit.Compile(submit.Config{Server: server}, "mx.example.org", dir, &problems).Source()
+		ip, known := submit.Compile(config.Submit{Server: server}, "mx.example.org", dir, &problems).Source()
 		got := ip.String()
 		if problems.Err() != nil {
 			got = "error"

@@ -12,7 +12,6 @@ import (
 	"github.com/postern/postern/internal/mailauth/dmarc"
 	"github.com/postern/postern/internal/mailauth/spf"
 	"github.com/postern/postern/internal/net/resolver"
-	"github.com/postern/postern/internal/observe/logline"
 	"github.com/postern/postern/internal/state"
 	"github.com/postern/postern/internal/state/greylist"
 	"github.com/postern/postern/internal/state/turns"
@@ -38,7 +37,7 @@ type Services struct {
 	// Report, if set, is told of each message from outside that was not deferred.
 	Report func(context.Context, Authenticated)
 	// Log, if set, gets each verdict. It must not keep the pointer.
-	Log func(*logline.Decision)
+	Log func(*Decision)
 	// Trace, if set, gets each rule that is walked.
 	Trace func(Step)
 	// Timed, if set, is told how long each answer took.

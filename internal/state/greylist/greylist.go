@@ -12,21 +12,18 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/postern/postern/internal/conf/config"
 	"github.com/postern/postern/internal/conf/tomlfile"
 	"github.com/postern/postern/internal/mail/address"
 	"github.com/postern/postern/internal/state"
 )
 
-// Config is a rule's greylist table. The zero value means the defaults.
-type Config struct {
-	tomlfile.Where
-	Delay       *tomlfile.Duration `toml:"delay" doc:"How long after the first attempt a retry is let through; 5m by default."`
-	RetryWindow *tomlfile.Duration `toml:"retry_window" doc:"How long after the first attempt a retry is still known as one; 2d by default."`
-	Remember    *tomlfile.Duration `toml:"remember" doc:"How long a triplet or client that has passed stays known without new mail; 35d by default."`
-}
-
 // Compile fills in the defaults, and reports periods that no mail could pass.
-func (c Config) Compile(p *tomlfile.Problems) state.Periods {
+// c is nil for a rule without a greylist table.
+func Compile(c *config.GreylistTimes, p *tomlfile.Problems) state.Periods {
+	if c == nil {
+		c = new(config.GreylistTimes)
+	}
 	const day = 24 * time.Hour
 	period := func(key string, given *tomlfile.Duration, otherwise time.Duration) time.Duration {
 		if given == nil {

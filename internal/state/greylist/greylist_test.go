@@ -7,6 +7,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/postern/postern/internal/conf/config"
 	"github.com/postern/postern/internal/conf/tomlfile"
 	"github.com/postern/postern/internal/mail/address"
 	"github.com/postern/postern/internal/state"
@@ -15,7 +16,7 @@ import (
 
 var (
 	t0       = time.Date(2026, 3, 1, 12, 0, 0, 0, time.UTC)
-	defaults = Config{}.Compile(new(tomlfile.Problems))
+	defaults = Compile(nil, new(tomlfile.Problems))
 )
 
 func from(client, spfDomain, sender string) Attempt {
@@ -110,10 +111,10 @@ func TestConfig(t *testing.T) {
 	} {
 		var problems tomlfile.Problems
 		var rule struct {
-			Greylist Config `toml:"greylist"`
+			Greylist config.GreylistTimes `toml:"greylist"`
 		}
 		tomlfile.Parse("f", []byte("greylist = {"+text+"}"), &rule, &problems)
-		var got any = rule.Greylist.Compile(&problems)
+		var got any = Compile(&rule.Greylist, &problems)
 		if err := problems.Err(); err != nil {
 			got = err.Error()
 		}

@@ -7,6 +7,7 @@ import (
 	"path/filepath"
 	"strings"
 
+	"github.com/postern/postern/internal/conf/config"
 	"github.com/postern/postern/internal/conf/tomlfile"
 	"github.com/postern/postern/internal/state"
 	"github.com/postern/postern/internal/state/engine"
@@ -17,11 +18,8 @@ import (
 
 const defaultURL = "sqlite:state.db"
 
-// Config is the [state] section.
-type Config struct {
-	tomlfile.Where
-	URL string `toml:"url" doc:"Where counters, greylisting and caches are kept: sqlite:PATH (by default sqlite:state.db), redis://, rediss:// or redis+sentinel://."`
-}
+// Config is an alias of [config.State].
+type Config = config.State
 
 // Options say how to open a store.
 type Options struct {
@@ -33,7 +31,7 @@ type Options struct {
 
 // Open makes no file and no connection until the store is used. If the URL is
 // faulty, it adds a problem to p and returns Empty().
-func Open(c Config, o Options, p *tomlfile.Problems) state.Store {
+func Open(c config.State, o Options, p *tomlfile.Problems) state.Store {
 	if c.URL == "" && !c.Has("url") {
 		c.URL = defaultURL
 	}

@@ -10,6 +10,7 @@ import (
 	"sync"
 	"testing"
 
+	"github.com/postern/postern/internal/conf/config"
 	"github.com/postern/postern/internal/conf/tomlfile"
 	"github.com/postern/postern/internal/state"
 	"github.com/postern/postern/internal/state/opener"
@@ -32,7 +33,7 @@ func TestMain(m *testing.M) {
 // race stands for a daemon with 16 clients. It starts on a byte of input, and
 // never closes its store.
 func race(url string) {
-	store := opener.Open(opener.Config{URL: url}, opener.Options{}, new(tomlfile.Problems))
+	store := opener.Open(config.State{URL: url}, opener.Options{}, new(tomlfile.Problems))
 	fmt.Println("ready")
 	_, _ = os.Stdin.Read(make([]byte, 1))
 	var wg sync.WaitGroup

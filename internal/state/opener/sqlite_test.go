@@ -12,6 +12,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/postern/postern/internal/conf/config"
 	"github.com/postern/postern/internal/conf/tomlfile"
 	"github.com/postern/postern/internal/state"
 	"github.com/postern/postern/internal/state/opener"
@@ -60,7 +61,7 @@ func (r result[T]) fails(t testing.TB, words ...string) {
 func TestFileIsMadeByTheFirstChange(t *testing.T) {
 	dir := filepath.Join(t.TempDir(), "odd ?#%name")
 	must(t, os.Mkdir(dir, 0o755))
-	s := opener.Open(opener.Config{}, opener.Options{Dir: dir}, new(tomlfile.Problems))
+	s := opener.Open(config.State{}, opener.Options{Dir: dir}, new(tomlfile.Problems))
 	got(s.Peek(t.Context(), t0, ann, perHour, 1)).is(t, allowed(1))
 	got(s.Top(t.Context(), t0, "", 5)).is(t, nil)
 	got(len(folder(t, dir)), nil).is(t, 0)
@@ -230,7 +231,7 @@ func TestFaultyURLIsAProblemAtItsLine(t *testing.T) {
 	for _, url := range []string{"", "state.db", "sqlite:", "sqlite://state.db", "mysql://u:hunter2@db", "redis://:hunter2@", "redis://:hunter2/x@db"} {
 		var problems tomlfile.Problems
 		var file struct {
-			State opener.Config `toml:"state"`
+			State config.State `toml:"state"`
 		}
 		tomlfile.Parse("postern.toml", fmt.Appendf(nil, "[state]\nurl = %q\n", url), &file, &problems)
 		s := opener.Open(file.State, opener.Options{}, &problems)

@@ -1,16 +1,13 @@
 package redisconn
 
-import "github.com/postern/postern/internal/conf/tomlfile"
-
-// Config is the [redis] section.
-type Config struct {
-	tomlfile.Where
-	URL string `toml:"url" doc:"The Redis server behind redis: lists, lookup() and list_add: redis://, rediss:// or redis+sentinel://."`
-}
+import (
+	"github.com/postern/postern/internal/conf/config"
+	"github.com/postern/postern/internal/conf/tomlfile"
+)
 
 // Open is New for the [redis] section. It returns nil if the section gives no
 // URL, or a faulty one, which is added to p.
-func Open(c Config, dir string, p *tomlfile.Problems) *Client {
+func Open(c config.Redis, dir string, p *tomlfile.Problems) *Client {
 	if c.URL == "" && !c.Has("url") {
 		return nil
 	}

@@ -1,13 +1,13 @@
-package logline
+package safetext
 
 import (
 	"unicode"
 	"unicode/utf8"
 )
 
-// appendQuoted appends s as a JSON string (RFC 8259 section 7). A byte that is
-// not UTF-8 becomes \ufffd.
-func appendQuoted(b []byte, s string) []byte {
+// AppendJSON appends s as a JSON string (RFC 8259 §7). A byte that is not UTF-8
+// becomes \ufffd.
+func AppendJSON(b []byte, s string) []byte {
 	b = append(b, '"')
 	done := 0
 	for i := 0; i < len(s); {
@@ -23,6 +23,20 @@ func appendQuoted(b []byte, s string) []byte {
 		i += size
 	}
 	return append(append(b, s[done:]...), '"')
+}
+
+// EscapeJSON escapes the controls that another encoder has left raw. In JSON they
+// can only be inside a string, so it need not parse the text.
+func EscapeJSON(text []byte) []byte {
+	safe := make([]byte, 0, len(text))
+	for _, r := range string(text) {
+		if actsOnTerminal(r) {
+			safe = appendEscape(safe, r)
+		} else {
+			safe = utf8.AppendRune(safe, r)
+		}
+	}
+	return safe
 }
 
 // actsOnTerminal reports whether r is one of the controls that JSON allows
