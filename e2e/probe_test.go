@@ -163,3 +163,14 @@ func TestProbeKnowsSendmail(t *testing.T) {
 	open := l.Sendmail(lab.SendmailConfig{NextHop: inbox.Addr, Settings: "FEATURE(`promiscuous_relay')"})
 	probe(t, l, postern, open.Addr).fails("OPEN RELAY", "FAULT milterd was not asked", "contrib/sendmail/postern.m4")
 }
+
+// Debian's sendmail allows a stranger ten connections a minute.
+func TestProbeStaysUnderSendmailsConnectionRate(t *testing.T) {
+	l := lab.New(t)
+	postern := l.Postern(probedPolicy + lab.MilterdAlone).Start(lab.Milterd)
+	mx := l.Sendmail(lab.SendmailConfig{Postern: postern, NextHop: l.Sink().Addr, Access: "ClientRate:127.0.0.8 2"})
+	probe(t, l, postern, mx.Addr).passes("all 9 were refused")
+
+	// What a stricter limit keeps it from trying is neither a fault nor a refusal.
+	probe(t, l, postern, mx.Addr, "--source", "127.0.0.8").fails("wait a minute", "!FAULT", "!all 9 were refused")
+}

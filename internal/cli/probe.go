@@ -23,7 +23,7 @@ type probeCommand struct {
 	MTA        string        `enum:"postfix,exim,sendmail," default:"" placeholder:"NAME" help:"postfix, exim or sendmail (default: by its greeting)."`
 	Submission bool          `help:"The port takes mail only from logins, as 465 and 587 are taken to."`
 	Log        []string      `sep:"none" placeholder:"FILE" help:"A daemon's log file, to read in place of its metrics; may be repeated."`
-	Timeout    time.Duration `default:"45s" placeholder:"TIME" help:"How long one session may take (default: ${default})."`
+	Timeout    time.Duration `default:"45s" placeholder:"TIME" help:"How long one try may take (default: ${default})."`
 
 	options probe.Options
 }

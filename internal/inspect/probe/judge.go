@@ -13,7 +13,7 @@ import (
 
 const (
 	relaySubject  = "relaying"
-	tryAgain      = "The session broke off. See the MTA's log, and try again."
+	tryAgain      = "The session broke off. See the MTA's log. If it limits connections, wait a minute and try again."
 	ownRefusal    = "If a restriction of your own refuses the probe first, give it a --helo, --sender, --outside or --source that passes."
 	refusesLocal  = "Give --recipient, an address that exists. " + ownRefusal
 	findWitness   = "Only the daemon can tell whether it was asked. Start it with a [metrics] section and probe from its machine, or give --log FILE."

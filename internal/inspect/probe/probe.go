@@ -1,7 +1,7 @@
 // Package probe tries an operator's own MTA as a stranger would, to show that it
 // is wired to Postern.
 //
-// Each try is a session that ends after one RCPT, so no message is ever sent.
+// Each try is a transaction that ends after one RCPT, so no message is ever sent.
 // Its reply is held against what package explain says that the policy would
 // answer. A reply cannot show that a door was asked, since a recipient is
 // accepted just as well by an MTA that asks no one; for that, a witness reads
@@ -22,6 +22,7 @@ import (
 	"github.com/postern/postern/internal/inspect/page"
 	"github.com/postern/postern/internal/lists/table"
 	"github.com/postern/postern/internal/mail/address"
+	"github.com/postern/postern/internal/outbound/smtpclient"
 	"github.com/postern/postern/internal/policy/door"
 )
 
@@ -42,7 +43,7 @@ type Options struct {
 	Submission bool
 	// Logs are the daemons' log files, to read in place of their metrics.
 	Logs    []string
-	Timeout time.Duration // for one session
+	Timeout time.Duration // for one try
 }
 
 // Grade is how one finding counts.
@@ -80,11 +81,14 @@ type prober struct {
 	mta     mta
 	hello   greeting
 	witness witness
+	conn    *smtpclient.Conn // nil between sessions
+	tries   int              // in this session
 }
 
 // Run probes the MTA. An error means that it could not begin.
 func Run(ctx context.Context, s *setup.Setup, o Options) (*Report, error) {
 	p := &prober{Options: o, setup: s, local: s.Lists.Domains(s.Config.LocalDomains), player: newPlayer(s)}
+	defer p.hangUp()
 	if err := p.prepare(ctx); err != nil {
 		return nil, err
 	}

@@ -27,7 +27,7 @@ type greeting struct {
 	tls       bool
 }
 
-// attempt is one session.
+// attempt is one transaction, as far as RCPT.
 type attempt struct {
 	sender    address.Address
 	recipient string // as it goes between the brackets
@@ -90,7 +90,10 @@ func (p *prober) greet(ctx context.Context) error {
 	case err != nil:
 		return fmt.Errorf("no SMTP session with %s: %w; check that the MTA is running, and listens there", p.target, err)
 	}
-	conn.Close()
+	p.conn = conn
+	if first.reply.Code == closing {
+		return fmt.Errorf("%s refuses to talk: %s; if it limits connections, wait a minute and try again", p.target, &first)
+	}
 	if !first.reply.OK() {
 		return fmt.Errorf("%s refuses to talk: %s; see the MTA's log, or try another --helo or --source", p.target, &first)
 	}
@@ -157,30 +160,63 @@ func (p *prober) secure(conn *smtpclient.Conn) error {
 	return nil
 }
 
-// try asks about one recipient. Each has a session of its own, since an MTA
-// slows or drops a client that it keeps refusing.
+// triesPerSession is a middle way. An MTA slows or drops a client that it keeps
+// refusing, and Debian's sendmail allows one ten connections a minute.
+const triesPerSession = 4
+
+// try asks about one recipient.
 func (p *prober) try(ctx context.Context, sender address.Address, recipient string) *attempt {
-	a := &attempt{sender: sender, recipient: recipient, want: p.predict(ctx, sender, address.Parse(recipient))}
-	conn, err := p.open(ctx, a)
-	if a.err = err; err != nil {
-		return a
+	want := p.predict(ctx, sender, address.Parse(recipient))
+	for {
+		a, isFirst := &attempt{sender: sender, recipient: recipient, want: want}, p.conn == nil
+		p.transact(ctx, a)
+		if a.err == nil && a.reply.Code == closing {
+			a.err = fmt.Errorf("the MTA hung up: %s", a)
+		}
+		reachedRCPT := a.err == nil && a.command == rcpt
+		if p.tries++; !reachedRCPT || p.tries == triesPerSession {
+			p.hangUp()
+		}
+		// What cuts a used session short may be the refusals before, so a new one decides.
+		if reachedRCPT || isFirst {
+			return a
+		}
 	}
-	defer conn.Close()
-	if !a.reply.OK() {
-		return a
+}
+
+// closing is the reply that ends a session (RFC 5321 §3.8).
+const closing = 421
+
+func (p *prober) hangUp() {
+	if p.conn != nil {
+		p.conn.Close()
+	}
+	p.conn, p.tries = nil, 0
+}
+
+func (p *prober) transact(ctx context.Context, a *attempt) {
+	if p.conn == nil {
+		p.conn, a.err = p.open(ctx, a)
+	} else {
+		p.conn.SetDeadline(time.Now().Add(p.Timeout))
+		a.command = "RSET"
+		a.reply, a.err = p.conn.Command(a.command)
+	}
+	if a.err != nil || !a.reply.OK() {
+		return
 	}
 	a.command = "MAIL"
-	if a.reply, a.err = conn.Command("MAIL FROM:<" + sender.Quoted() + ">"); !a.reply.OK() {
-		return a
+	a.reply, a.err = p.conn.Command("MAIL FROM:<" + a.sender.Quoted() + ">")
+	if !a.reply.OK() {
+		return
 	}
 	a.asked = map[string]testimony{}
 	for _, daemon := range p.mta.daemons(p.setup) {
-		a.asked[daemon] = p.witness(ctx, daemon, address.Parse(recipient))
+		a.asked[daemon] = p.witness(ctx, daemon, address.Parse(a.recipient))
 	}
 	a.command = rcpt
-	a.reply, a.err = conn.Command("RCPT TO:<" + recipient + ">")
+	a.reply, a.err = p.conn.Command("RCPT TO:<" + a.recipient + ">")
 	for _, t := range a.asked {
 		t.close(ctx)
 	}
-	return a
 }
