@@ -13,10 +13,15 @@ import (
 	"github.com/postern/postern/internal/net/listen"
 )
 
-type checkCommand struct{}
+type checkCommand struct {
+	User string `placeholder:"NAME" help:"The user that the daemons run as, who must be able to read every file (default: postern, when run as root)."`
+}
 
-func (checkCommand) Run(env *environment) error {
+func (c *checkCommand) Run(env *environment) error {
 	return env.withPolicy(func(s *setup.Setup) error {
+		if err := checkAccess(env, s, c.User); err != nil {
+			return err
+		}
 		warnings, tests := warningsOf(s), selftest.Run(env.ctx, s)
 		faults := page.New()
 		for _, problem := range append(tests.Errors, tests.Failures...) {
