@@ -26,7 +26,11 @@ touch /etc/postfix/postfix-files /etc/postfix/dynamicmaps.cf
 install -d -o postfix -m 700 /var/lib/postfix \
 	/var/spool/postfix/{active,bounce,corrupt,defer,deferred,flush,hold,incoming,maildrop,private,public,saved,trace}
 cp /usr/share/postfix/master.cf.dist /etc/postfix/master.cf
-cat /usr/share/postfix/main.cf.debian - >/etc/postfix/main.cf <<'EOF'
+cp /usr/share/postfix/main.cf.debian /etc/postfix/main.cf
+touch -d '1 hour ago' /etc/postfix/*
+# Appending would set some of these twice. Every Postfix program warns of that, and
+# postlogd can hang on a reload when those warnings fill its socket.
+xargs -d '\n' postconf -e <<'EOF'
 myhostname = mx.example.org
 mydestination = example.org, $myhostname, localhost
 mynetworks = 127.0.0.0/8 [::ffff:127.0.0.0]/104 [::1]/128
