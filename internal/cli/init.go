@@ -17,6 +17,7 @@ type initCommand struct {
 	Network    []string      `placeholder:"CIDR" help:"Hosts that may relay besides logins, in place of mynetworks; may be repeated."`
 	Logins     bool          `help:"Let logins relay, and no host that --network does not name."`
 	StateDir   string        `type:"path" default:"/var/lib/postern" placeholder:"DIR" help:"Where the daemons may write (default: ${default})."`
+	Listen     string        `placeholder:"PORT" help:"policyd's port or loopback address; milterd takes the next port, and metrics the fifth above (default: 10040, unless Postfix uses it)."`
 	Force      bool          `help:"Replace a policy that you have changed, and keep a copy of it."`
 }
 
@@ -35,7 +36,7 @@ func (c *initCommand) Validate() error {
 func (c *initCommand) Run(env *environment) error {
 	plan, err := bootstrap.Prepare(env.ctx, bootstrap.Options{
 		MTA: c.MTA, PostfixDir: c.PostfixDir, Hostname: c.Hostname,
-		Domains: c.Domain, Networks: c.Network, Logins: c.Logins, StateDir: c.StateDir,
+		Domains: c.Domain, Networks: c.Network, Logins: c.Logins, StateDir: c.StateDir, Listen: c.Listen,
 	})
 	if err != nil {
 		return err

@@ -16,6 +16,7 @@ import (
 	"net/netip"
 	"os"
 	"slices"
+	"strconv"
 	"strings"
 
 	"github.com/postern/postern/internal/mail/address"
@@ -42,6 +43,8 @@ type Options struct {
 	Networks []string
 	Logins   bool
 	StateDir string
+	// Listen is policyd's port or address. Without it, free ones are chosen.
+	Listen string
 }
 
 func (o Options) saysWhoRelays() bool { return len(o.Networks) > 0 || o.Logins }
@@ -62,6 +65,7 @@ type Plan struct {
 	networks  []netip.Prefix
 	logins    bool
 	stateDir  string
+	ports     ports
 	obstacles []obstacle
 }
 
@@ -84,6 +88,7 @@ const (
 		"and give --domain file:PATH. They are added to the others. If there are no more, name one of the others."
 	giveRelayers remedy = "Say who may relay with --network ADDRESS[/BITS], once for each, or with --logins for logins alone. " +
 		"That replaces mynetworks. Postern lets no one else relay: a host that is known by its name or certificate needs an address or a login."
+	giveListen    remedy = "Give --listen another port, or leave it out."
 	changePostfix remedy = "Make the change to Postfix that is named above, and run postern init again."
 )
 
@@ -100,10 +105,13 @@ func Prepare(ctx context.Context, o Options) (*Plan, error) {
 	case Sendmail:
 		err = p.readSendmail(o)
 	default:
-		err = p.readPostfix(ctx, o)
+		err = p.readPostfix(ctx, o, given)
 	}
 	if err != nil {
 		return nil, err
+	}
+	if o.MTA != Postfix { // its lines hold the operator's own sockets too
+		p.Wiring = p.ports.move(p.Wiring)
 	}
 	p.addDomains("--domain", given)
 	if err := p.checkNames(); err != nil {
@@ -127,6 +135,10 @@ func (p *Plan) checkNames() error {
 }
 
 func (p *Plan) readOptions(o Options) (domains []string, err error) {
+	p.ports, err = parseListen(cmp.Or(o.Listen, strconv.Itoa(usualPort)))
+	if err != nil {
+		return nil, err
+	}
 	for _, text := range o.Networks {
 		network, err := parseNetwork(strings.TrimSpace(text))
 		if err != nil {

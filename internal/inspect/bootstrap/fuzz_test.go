@@ -20,7 +20,7 @@ func FuzzMainCf(f *testing.F) {
 		}
 		pf := newPostfix(parseSettings(stockMain+lines), parseSettings(lines), settings{"smtp/inet/command": "smtpd"}, nil)
 		pf.keys = func(string) ([]string, error) { return nil, errors.New("no such table") }
-		p := &Plan{mta: Postfix}
+		p := &Plan{mta: Postfix, ports: portsFrom(usualPort)}
 		if errors.Join(p.carryOver(pf, Options{}), p.checkNames(), p.obstructed(Options{})) != nil {
 			return
 		}

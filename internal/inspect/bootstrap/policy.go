@@ -52,7 +52,7 @@ func (p *Plan) policy() (string, error) {
 			b.Domain = g.Entries[i]
 		}
 	}
-	form, err := template.New("policy").Funcs(template.FuncMap{"quote": strconv.Quote}).Parse(policyTemplate)
+	form, err := template.New("policy").Funcs(template.FuncMap{"quote": strconv.Quote}).Parse(p.ports.move(policyTemplate))
 	if err != nil {
 		return "", err
 	}

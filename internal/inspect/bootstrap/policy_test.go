@@ -51,6 +51,39 @@ func TestThePolicyHoldsOutOfShadowAndWithItsSuggestions(t *testing.T) {
 	}
 }
 
+func TestListenMovesThePolicyAndTheWiringAlike(t *testing.T) {
+	for mta, want := range map[MTA][2]string{Exim: {"inet:127.0.0.1:20040", "inet:127.0.0.1:20040"}, Sendmail: {"inet:127.0.0.1:20041", "inet:20041@127.0.0.1"}} {
+		p, err := Prepare(t.Context(), Options{MTA: mta, Hostname: "mx.example.org", Domains: []string{"example.org"}, Listen: "20040"})
+		if err != nil {
+			t.Fatal(err)
+		}
+		text, _ := p.policy()
+		if !strings.Contains(text, want[0]) || !strings.Contains(p.Wiring, want[1]) || strings.Contains(text+p.Wiring, "1004") {
+			t.Errorf("%s: want %q in:\n%s\n%s", mta, want, text, p.Wiring)
+		}
+	}
+}
+
+func TestThePolicyJunksWhatDMARCWouldHaveRefused(t *testing.T) {
+	text, _ := prepared(t, Sendmail).policy()
+	text = strings.Replace(text, "\nshadow = true", "", 1)
+	for _, policy := range []string{"reject", "quarantine"} {
+		text += `
+[[test]]
+name      = "by way of a mailing list, ` + policy + `"
+client    = "198.51.100.5"
+sender    = "list-bounces@lists.example"
+recipient = "bob@xn--bcher-kva.example"
+headers   = ["From: ann@strict.example"]
+dns       = ['_dmarc.strict.example TXT "v=DMARC1; p=` + policy + `"']
+expect    = "junk"
+`
+	}
+	if err := try(t.Context(), filepath.Join(t.TempDir(), "postern.toml"), text); err != nil {
+		t.Error(err)
+	}
+}
+
 func TestOnlyForceReplacesTheOperatorsWork(t *testing.T) {
 	p := prepared(t, Exim)
 	text, _ := p.policy()
@@ -83,6 +116,8 @@ func TestBadOptions(t *testing.T) {
 		"with --domain":           {},
 		"is not a domain":         {Domains: []string{"a\"b"}},
 		"no such file":            {Domains: []string{"file:/nonexistent"}},
+		"--listen":                {Domains: domains, Listen: "192.0.2.1:10040"},
+		"is not a port from":      {Domains: domains, Listen: "65535"},
 		"is not a host name":      {Domains: domains, Hostname: "a b"},
 		"names are not looked up": {Domains: domains, Networks: []string{"office.example"}},
 		"open relay":              {Domains: domains, Hostname: "mx.example.org", Networks: []string{"0.0.0.0/1", "128.0.0.0/1"}},

@@ -23,8 +23,19 @@ type postfix struct {
 	main     settings // every parameter, expanded
 	written  settings // those in main.cf, as they stand there
 	services []service
+	// entries and overrides are all of master.cf's, named SERVICE/TYPE and SERVICE/TYPE/NAME.
+	entries   []string
+	overrides settings
 	// keys lists an indexed table, such as hash:/etc/postfix/virtual.
 	keys func(table string) ([]string, error)
+}
+
+// asWritten keeps the $names in a value, which a service may have its own values for.
+func (pf *postfix) asWritten(name string) string {
+	if value, isWritten := pf.written[name]; isWritten {
+		return value
+	}
+	return literal(pf.main[name])
 }
 
 // service is an smtpd in master.cf.
@@ -63,10 +74,14 @@ func askPostfix(ctx context.Context, dir string) (*postfix, error) {
 
 // newPostfix takes master.cf as its fields and overrides, each named SERVICE/TYPE/NAME.
 func newPostfix(main, written, fields, overrides settings) *postfix {
-	pf := &postfix{main: main, written: written}
+	pf := &postfix{main: main, written: written, overrides: overrides}
 	for _, field := range slices.Sorted(maps.Keys(fields)) {
 		name, isCommand := strings.CutSuffix(field, "/command")
-		if program, _, _ := strings.Cut(fields[field], " "); !isCommand || program != "smtpd" {
+		if !isCommand {
+			continue
+		}
+		pf.entries = append(pf.entries, name)
+		if program, _, _ := strings.Cut(fields[field], " "); program != "smtpd" {
 			continue
 		}
 		s := service{name: name, overrides: settings{}, settings: maps.Clone(main)}

@@ -7,12 +7,19 @@ import (
 	"net/netip"
 	"os"
 	"path/filepath"
+	"reflect"
 	"slices"
 	"strings"
 	"testing"
 )
 
-const stockMain = `myhostname = mx.example.org
+const milterSocket = "inet:127.0.0.1:10041"
+
+const stockMain = `mail_version = 3.7.11
+smtpd_relay_before_recipient_restrictions = yes
+default_transport = smtp
+propagate_unmatched_extensions = canonical, virtual
+myhostname = mx.example.org
 mydestination = example.org
 mynetworks = 127.0.0.0/8 [::ffff:127.0.0.0]/104 [::1]/128
 parent_domain_matches_subdomains = mynetworks,relay_domains
@@ -140,8 +147,8 @@ func TestObstacles(t *testing.T) {
 		{"2525/inet/mynetworks = 10.0.0.0/8", "2525/inet in master.cf lets 10.0.0.0/8 relay", giveRelayers},
 		{"2525/inet/mynetworks =", "does not let 127.0.0.0/8 relay", giveRelayers},
 		{"smtpd_sasl_auth_enable = yes\nsmtpd_relay_restrictions = permit_mynetworks reject_unauth_destination", "takes logins", giveRelayers},
-		{"2525/inet/smtpd_recipient_restrictions =", "add to it: -o { smtpd_relay_restrictions = permit_mynetworks, ", changePostfix},
-		{"smtpd_end_of_data_restrictions = check_policy_service inet:127.0.0.1:10040", "move it to another port", changePostfix},
+		{"mail_version = 3.2.5\n2525/inet/smtpd_recipient_restrictions =", "Postfix 3.3 or later", changePostfix},
+		{"smtpd_data_restrictions = check_policy_service inet:127.0.0.1:10040\nsmtpd_milters = " + milterSocket, "wired to Postern already", changePostfix},
 	} {
 		_, err := planFor(t, c.lines, Options{})
 		if err == nil || !strings.Contains(err.Error(), c.want) || !strings.Contains(err.Error(), string(c.remedy)) {
@@ -165,7 +172,27 @@ func TestWiring(t *testing.T) {
 		},
 		{
 			"smtpd_relay_restrictions = reject_non_fqdn_sender permit_mynetworks reject_unknown_client_hostname reject_unauth_destination",
-			"smtpd_relay_restrictions = reject_non_fqdn_sender, " + gate + ", permit_mynetworks, reject_unknown_client_hostname", "reject_unknown_client_hostname now stands behind",
+			"smtpd_relay_restrictions = reject_non_fqdn_sender, permit_mynetworks, reject_unknown_client_hostname\nsmtpd_recipient_restrictions = " + gate, "",
+		},
+		{
+			"smtpd_relay_restrictions = permit_mynetworks reject_unknown_client_hostname reject_unauth_destination\nsmtpd_recipient_restrictions = permit_mynetworks sleep 1",
+			"smtpd_relay_restrictions = permit_mynetworks, reject_unknown_client_hostname, " + gate + "\nsmtpd_recipient_restrictions = permit_mynetworks, sleep 1", "judged by the milter alone",
+		},
+		{
+			"2525/inet/smtpd_recipient_restrictions =",
+			"smtpd_relay_restrictions = ${{$service_name} == {2525} ? {permit_mynetworks, permit_sasl_authenticated, defer_unauth_destination} : {}}", "keeps its own",
+		},
+		{
+			"smtpd_milters = $signer\n587/inet/signer = inet:localhost:8891\n587/inet/milter_default_action = accept",
+			"smtpd_milters = { " + milterSocket + ", default_action=tempfail }, $signer", "",
+		},
+		{
+			"smtpd_end_of_data_restrictions = check_policy_service inet:localhost:10040\n10145/inet/syslog_name = other",
+			"smtpd_milters = inet:127.0.0.1:10241\nsmtpd_recipient_restrictions = " + strings.Replace(gate, "10040", "10240", 1), "ports begin at 10240",
+		},
+		{
+			"recipient_delimiter = +\nvirtual_alias_maps = hash:/virtual\nrelay_domains = r.example\nsmtp_generic_maps = hash:/generic",
+			`smtp_generic_maps = regexp:{ {if !/@(example\.org|r\.example|.+\.r\.example)$$/}, {/^(.+)\+Junk(@[^@]+)$$/i $${1}$${2}}, {endif} }, hash:/generic`, "+Junk",
 		},
 		{
 			"smtpd_milters = inet:localhost:8891\nnon_smtpd_milters = $smtpd_milters\nmilter_default_action = accept",
@@ -173,8 +200,8 @@ func TestWiring(t *testing.T) {
 		},
 		{"milter_end_of_data_macros = {mine} i", "milter_end_of_data_macros = i {mine}", ""},
 		{"milter_default_action = accept", "milter_default_action = tempfail", `changes from "accept"`},
-		{"587/inet/smtpd_milters = inet:localhost:8891", "", "587/inet in master.cf overrides the milters"},
-		{"587/inet/smtpd_recipient_restrictions = permit_sasl_authenticated,reject", "", "only the milter will judge"},
+		{"587/inet/smtpd_milters = inet:localhost:8891", "postern_milter = " + milterSocket + "\nsmtpd_milters = $postern_milter", ""},
+		{"587/inet/smtpd_recipient_restrictions = permit_sasl_authenticated,reject", "", "the milter alone judges"},
 	} {
 		p, err := planFor(t, c.lines, Options{})
 		if notes := strings.Join(p.Notes, "\n"); err != nil || !strings.Contains(notes, c.note) || c.note == "" && notes != "" {
@@ -185,6 +212,49 @@ func TestWiring(t *testing.T) {
 			if got[name] != want {
 				t.Errorf("%s\ngave %s = %q, want %q", c.lines, name, got[name], want)
 			}
+		}
+	}
+}
+
+func TestWhichPortTakesFilteredMailBack(t *testing.T) {
+	const filter = "content_filter = scan:[127.0.0.1]:10024\n"
+	for lines, want := range map[string]bool{
+		filter + "127.0.0.1:10025/inet/content_filter =":                                                        true,
+		filter + "[::1]:10025/inet/content_filter =":                                                            true,
+		filter + "10025/inet/content_filter =\n10025/inet/smtpd_client_restrictions = permit_mynetworks,reject": true,
+		"localhost:10025/inet/receive_override_options = no_unknown_recipient_checks":                           true,
+		"smtp/inet/smtpd_proxy_filter = 127.0.0.1:10024\n127.0.0.1:10026/inet/syslog_name = back":               true,
+		filter + "2525/inet/content_filter =":                                                                   false,
+		filter + "127.0.0.1:smtp/inet/content_filter =":                                                         false,
+		filter + "127.0.0.1:588/inet/content_filter =\n127.0.0.1:588/inet/smtpd_sasl_auth_enable = yes":         false,
+		filter + "127.0.0.1:2525/inet/syslog_name = filtered":                                                   false,
+		"127.0.0.1:2525/inet/syslog_name = plain":                                                               false,
+	} {
+		p, err := planFor(t, lines, Options{})
+		if got := strings.Contains(p.Wiring, "$service_name} =="); err != nil || got != want {
+			t.Errorf("%s\ngave %v and:\n%s", lines, err, p.Wiring)
+		}
+	}
+}
+
+func TestMasterCfCommandsAreOneShellWordEach(t *testing.T) {
+	p, err := planFor(t, "587/inet/smtpd_milters = unix:it's.sock { inet:a:1, default_action = accept }", Options{PostfixDir: "/etc/post fix"})
+	const want = `# run: postconf -c '/etc/post fix' -P '587/inet/smtpd_milters=$postern_milter,unix:it'\''s.sock,{inet:a:1,default_action=accept}'`
+	if err != nil || !strings.Contains(p.Wiring, want) {
+		t.Errorf("%v, and no %s in:\n%s", err, want, p.Wiring)
+	}
+}
+
+func TestListenMustNotBeAPortThatPostfixUses(t *testing.T) {
+	const postfwd = "smtpd_data_restrictions = check_policy_service inet:127.0.0.1:10040"
+	for listen, want := range map[string]string{"10050": "inet:127.0.0.1:10051", "127.0.0.2:10040": "inet:127.0.0.2:10041", "10039": "names port 10040"} {
+		p, err := planFor(t, postfwd, Options{Listen: listen})
+		got := parseSettings(p.Wiring)[milterList]
+		if err != nil {
+			got = err.Error()
+		}
+		if !strings.Contains(got, want) {
+			t.Errorf("--listen %s gave %q, want %q", listen, got, want)
 		}
 	}
 }
@@ -209,13 +279,24 @@ func TestSubtractKeepsJustTheOtherAddresses(t *testing.T) {
 	}
 }
 
-// Whatever the operator's lists hold, nothing that could say OK comes before the gate.
+// Whatever the operator's lists hold, nothing that could say OK comes before the
+// gate, unless they have lost nothing and are closed as they were.
 func FuzzArrange(f *testing.F) {
 	f.Add("permit_mynetworks, reject_unauth_destination", "check_client_access inline:{a=OK, b=OK} permit")
 	f.Add("reject_rbl_client z.example warn_if_reject check_sender_access hash:/s my_class reject", "{ sleep")
 	gate := []restriction{"GATE", "reject_unauth_destination"}
 	f.Fuzz(func(t *testing.T, relay, recipient string) {
-		l := arrange(parseSettings(relayList+"="+relay+"\n"+recipientList+"="+recipient), gate)
+		main := parseSettings(relayList + "=" + relay + "\n" + recipientList + "=" + recipient)
+		l := arrange(main, gate)
+		if l.inPlace {
+			for name, list := range l.lists {
+				list = slices.DeleteFunc(list, func(r restriction) bool { return r == gate[0] })
+				if got, want := grantOf(list), grantOf(main.restrictions(name)); !reflect.DeepEqual(got, want) {
+					t.Errorf("%s grants %+v, and granted %+v", name, got, want)
+				}
+			}
+			return
+		}
 		list := l.lists[l.gateList]
 		at := slices.Index(list, gate[0])
 		if g := grantOf(append(slices.Clone(list[:at]), "reject")); g.open || g.networks || g.logins || len(g.others) > 0 || list[at+1] != gate[1] {

@@ -120,6 +120,8 @@ type layout struct {
 	gateList string
 	// moved were asked about some mail to other domains, and no longer are.
 	moved []restriction
+	// inPlace says that the gate was added to lists that are otherwise as they were.
+	inPlace bool
 }
 
 // arrange puts gate among the operator's restrictions.
@@ -139,10 +141,40 @@ func arrange(main settings, gate []restriction) layout {
 	gated := slices.Concat(relay[:first], gate, behind)
 
 	l := layout{lists: map[string][]restriction{relayList: gated, recipientList: recipient}, gateList: relayList, moved: movedBehind(relay[first:])}
-	if len(gated) == len(gate) && len(withoutIdlePermits(recipient)) == 0 {
-		l.lists, l.gateList = map[string][]restriction{relayList: nil, recipientList: gated}, recipientList
+	refusals := withoutIdlePermits(recipient)
+	switch {
+	case len(gated) == len(gate) && len(refusals) == 0:
+		return layout{lists: map[string][]restriction{relayList: nil, recipientList: gated}, gateList: recipientList}
+	case len(l.moved) == 0:
+		return l
+	// Relayed mail must still pass the relay list, so the gate takes the other.
+	case !slices.ContainsFunc(refusals, func(r restriction) bool { return !r.onlyRefuses() }):
+		own := withoutIdlePermits(slices.DeleteFunc(relay, restriction.guardsDestination))
+		return layout{lists: map[string][]restriction{relayList: own, recipientList: slices.Concat(refusals, gate)}, gateList: recipientList}
+	}
+	if inPlace, ok := arrangeInPlace(main, gate); ok {
+		return inPlace
 	}
 	return l
+}
+
+// arrangeInPlace is for two lists that both depend on their order. The gate goes
+// just ahead of where Postfix first refuses a stranger, and nothing is taken out.
+// What the lists permit before that meets the gate in the milter.
+func arrangeInPlace(main settings, gate []restriction) (layout, bool) {
+	order := []string{recipientList, relayList}
+	if main.isOn("smtpd_relay_before_recipient_restrictions") {
+		slices.Reverse(order)
+	}
+	lists := map[string][]restriction{relayList: main.restrictions(relayList), recipientList: main.restrictions(recipientList)}
+	for _, name := range order {
+		if list := lists[name]; !grantOf(list).open {
+			at := slices.IndexFunc(list, restriction.closes)
+			lists[name] = slices.Compact(slices.Insert(list, at, gate...))
+			return layout{lists: lists, gateList: name, inPlace: true}, true
+		}
+	}
+	return layout{}, false
 }
 
 // withoutIdlePermits drops those at the end, where a list permits anyway.
