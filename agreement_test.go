@@ -17,7 +17,6 @@ import (
 	"github.com/postern/postern/internal/inspect/explain"
 	"github.com/postern/postern/internal/mail/address"
 	"github.com/postern/postern/internal/mail/message"
-	"github.com/postern/postern/internal/observe/logline"
 	"github.com/postern/postern/internal/policy/door"
 	"github.com/postern/postern/internal/state/turns"
 	"github.com/postern/postern/internal/testkit/miltertest"
@@ -38,7 +37,7 @@ func TestExplainAgreesWithBothDoors(t *testing.T) {
 		random := policytest.NewRandom(seed)
 		text := random.Policy([]string{"split", "retry", "divert", "notify"}[seed%4]) + "[milterd]\n"
 		s := policytest.Load(t, text, policytest.RandomZone()...)
-		s.Services.Log = func(d *logline.Decision) {
+		s.Services.Log = func(d *door.Decision) {
 			if d.Rule == door.RuleRetry {
 				mta.mustTakeTurns.Store(true)
 			}

@@ -2,14 +2,20 @@
 // what happens when the recipients of one message get different verdicts.
 //
 // A door begins a [Transaction] at MAIL, asks it about each recipient, and then
-// about the message. Each question walks one list of rules for a recipient.
-// The walk at RCPT passes over what needs the message and notes it in a plan;
-// recipients whose plans differ cannot share one reply, and are split. The walk
-// after the message goes over the whole list again. Facts, lookups and side
-// effects are kept in the Transaction, so none of them happens twice.
+// about the message. These types do the work, each in the file of its name:
 //
-// The package opens no socket: all that reaches outside comes in [Services].
-// Its callers are Postern's own doors. To extend Postern, see package check.
+//   - facts is what is known of the message. Each fact is computed once.
+//   - A walk is one pass over the rules for one recipient, and gives a fate. At
+//     RCPT it passes over what needs the message, and notes that in a forecast.
+//     After the message the whole list is walked again.
+//   - A trial is one rule in a walk. If the rule applies, its action, a row of
+//     the table in action.go, returns an effect for the walk to carry out.
+//   - The plan says which recipients can share the transaction's one reply.
+//   - The conclusion turns the fates of all recipients into that reply, and the edits.
+//
+// The package opens no socket: it is handed its clock, resolver, lists, state and
+// checks. Its callers are Postern's own doors. Another module uses package
+// postern to embed a policy, and package check to extend one.
 package acl
 
 import (

@@ -30,13 +30,6 @@ func (c *compiler) compileAuthentication() {
 	c.compileSigners()
 }
 
-func once[T any](slot **T, compute func() T) T {
-	if *slot == nil {
-		*slot = new(compute())
-	}
-	return **slot
-}
-
 func sideBySide(jobs ...func()) {
 	mailauth.SideBySide(jobs, func(job func()) struct{} {
 		job()
@@ -44,41 +37,42 @@ func sideBySide(jobs ...func()) {
 	})
 }
 
-func (t *Transaction) spf() spf.Result {
-	return once(&t.auth.spf, func() spf.Result { return t.checkSPF(t.deadline.dnsContext()) })
-}
-
-func (t *Transaction) checkSPF(ctx context.Context) spf.Result {
-	services := t.policy.services
-	query := spf.Query{IP: t.client.IP, Helo: t.client.Helo, Sender: t.envelope.Sender, Receiver: t.policy.config.Hostname, Now: services.Now()}
-	if t.trusted {
-		return spf.Result{Query: query, Outcome: mailauth.None.Because("the client is trusted")}
-	}
-	return spf.Check(ctx, services.Resolver, query)
-}
-
-func (t *Transaction) spfGuess() spf.Result {
-	return once(&t.auth.guess, func() spf.Result {
-		if t.trusted {
-			return t.spf()
-		}
-		return spf.Guess(t.deadline.dnsContext(), t.policy.services.Resolver, t.spf(), t.policy.guess)
+// authenticate fills slot at the first call, within the time for one method.
+func authenticate[T any](f *facts, slot **T, method func(context.Context) T) T {
+	return once(slot, func() T {
+		ctx, cancel := f.within(dnsTime)
+		defer cancel()
+		return method(ctx)
 	})
 }
 
-// hasBody is false for a door that sees none, and for a message too large to keep.
-func (t *Transaction) hasBody() bool {
-	m := t.content.Message
-	return m != nil && m.Body != nil && (t.role.local() || t.content.Size <= int64(t.policy.config.Message.MaxSize))
+func (f *facts) spf() spf.Result {
+	return authenticate(f, &f.auth.spf, func(ctx context.Context) spf.Result {
+		query := spf.Query{IP: f.client.IP, Helo: f.client.Helo, Sender: f.envelope.Sender, Receiver: f.policy.config.Hostname, Now: f.now()}
+		if f.trusted {
+			return spf.Result{Query: query, Outcome: mailauth.None.Because("the client is trusted")}
+		}
+		return spf.Check(ctx, f.policy.services.Resolver, query)
+	})
 }
 
-func (t *Transaction) dkim() dkim.Signatures {
-	return once(&t.auth.dkim, func() dkim.Signatures {
-		if t.hasBody() {
-			return dkim.Verify(t.deadline.dnsContext(), t.policy.services.Resolver, t.content.Message, t.policy.services.Now())
+func (f *facts) spfGuess() spf.Result {
+	published := f.spf()
+	return authenticate(f, &f.auth.guess, func(ctx context.Context) spf.Result {
+		if f.trusted {
+			return published
+		}
+		return spf.Guess(ctx, f.policy.services.Resolver, published, f.policy.guess)
+	})
+}
+
+func (f *facts) dkim() dkim.Signatures {
+	return authenticate(f, &f.auth.dkim, func(ctx context.Context) dkim.Signatures {
+		if f.hasBody() {
+			return dkim.Verify(ctx, f.policy.services.Resolver, f.content.Message, f.now())
 		}
 		var signatures dkim.Signatures
-		for _, s := range t.content.Signatures {
+		for _, s := range f.content.Signatures {
 			outcome := mailauth.Result(s.Result).Because("as verified by the MTA")
 			signatures = append(signatures, dkim.Signature{Outcome: outcome, Domain: address.Domain(s.Domain), Selector: s.Selector})
 		}
@@ -86,66 +80,57 @@ func (t *Transaction) dkim() dkim.Signatures {
 	})
 }
 
-func (t *Transaction) arc() arc.Result {
-	return once(&t.auth.arc, func() arc.Result {
-		if !t.hasBody() {
+func (f *facts) arc() arc.Result {
+	return authenticate(f, &f.auth.arc, func(ctx context.Context) arc.Result {
+		if !f.hasBody() {
 			return arc.Result{Outcome: mailauth.None.Because("the body was not seen")}
 		}
-		return arc.Validate(t.deadline.dnsContext(), t.policy.services.Resolver, t.content.Message)
+		return arc.Validate(ctx, f.policy.services.Resolver, f.content.Message)
 	})
 }
 
-func (t *Transaction) dmarc() dmarc.Result {
-	return once(&t.auth.dmarc, func() dmarc.Result {
-		if t.trusted {
+func (f *facts) dmarc() dmarc.Result {
+	return once(&f.auth.dmarc, func() dmarc.Result {
+		if f.trusted {
 			return dmarc.Result{Outcome: mailauth.None.Because("the client is trusted"), Policy: dmarc.None, Disposition: dmarc.None}
 		}
-		if t.auth.spf == nil {
-			ctx := t.deadline.dnsContext() // made here: the deadline is not for two goroutines
-			sideBySide(func() { t.auth.spf = new(t.checkSPF(ctx)) }, func() { t.dkim() })
+		if f.auth.spf == nil {
+			sideBySide(func() { f.spf() }, func() { f.dkim() })
 		}
-		in := dmarc.Input{SPF: t.spf(), DKIM: t.dkim(), Sample: t.sample()}
-		in.From, in.FromErr = t.header().From()
-		result := dmarc.Check(t.deadline.dnsContext(), t.policy.services.Resolver, in)
-		if failed := result.Result == mailauth.Fail || result.Result == mailauth.TempError; !failed || t.policy.sealers.Empty() {
+		in := dmarc.Input{SPF: f.spf(), DKIM: f.dkim(), Sample: f.sample()}
+		in.From, in.FromErr = f.header().From()
+		ctx, cancel := f.within(dnsTime)
+		defer cancel()
+		result := dmarc.Check(ctx, f.policy.services.Resolver, in)
+		if failed := result.Result == mailauth.Fail || result.Result == mailauth.TempError; !failed || f.policy.sealers.Empty() {
 			return result
 		}
-		if err := t.policy.sealers.Err(); err != nil {
+		if err := f.policy.sealers.Err(); err != nil {
 			return result.Vouched(mailauth.Temporary(err))
 		}
-		return result.Vouched(t.arc().Vouch(t.policy.sealers.Contains, result.From))
+		return result.Vouched(f.arc().Vouch(f.policy.sealers.Contains, result.From))
 	})
 }
 
 // sample places a message for DMARC's pct. It is a hash, not a random number,
 // so that every door and every retry agree.
-func (t *Transaction) sample() int {
+func (f *facts) sample() int {
 	h := fnv.New32a()
 	for _, name := range []string{"From", "Date", "Subject"} {
-		_, _ = h.Write([]byte(t.header().Get(name))) // never fails
+		_, _ = h.Write([]byte(f.headerText(name))) // never fails
 	}
 	return int(h.Sum32() % 100)
 }
 
-// gateOnSPF is relay.require_spf.
-func (t *Transaction) gateOnSPF() ruling {
-	switch result := t.spf(); result.Result {
-	case mailauth.Pass:
-		return ruling{}
-	case mailauth.TempError:
-		return faultRuling(door.RuleGate, temporaryDNS(bySPF, result.Outcome))
-	default:
-		return relayDenied(door.ReasonSPF + " is on, and SPF is " + string(result.Result))
-	}
-}
-
-func (t *Transaction) reportDMARC(outcome door.Outcome) {
-	report := t.policy.services.Report
-	if report == nil || t.trusted || t.content.Message == nil || t.content.HeaderCut || outcome.Reply.Temporary() {
+func (f *facts) reportDMARC(outcome door.Outcome) {
+	report := f.policy.services.Report
+	if report == nil || f.trusted || f.content.Message == nil || f.content.HeaderCut || outcome.Reply.Temporary() {
 		return
 	}
-	report(t.deadline.context(), door.Authenticated{
-		Envelope: *t.envelope, Header: t.header(), Verdicts: outcome.Verdicts,
-		DMARC: t.dmarc(), SPF: t.spf(), DKIM: t.dkim(), ARC: t.arc(),
+	ctx, cancel := f.within(wholeStage)
+	defer cancel()
+	report(ctx, door.Authenticated{
+		Envelope: *f.envelope, Header: f.header(), Verdicts: outcome.Verdicts,
+		DMARC: f.dmarc(), SPF: f.spf(), DKIM: f.dkim(), ARC: f.arc(),
 	})
 }

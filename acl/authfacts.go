@@ -22,63 +22,63 @@ const (
 	bySealer method = "arc.sealer"
 )
 
-func (t factTable) addAuthentication() {
-	add := func(name string, needs need, why func(*walk) string, read func(*walk) string, values ...string) {
-		f := fact{Fact: condition.Fact[*walk]{Text: read}, needs: needs, why: why}
+func (all factTable) addAuthentication() {
+	add := func(name string, needs need, why func(*trial) string, read func(*trial) string, values ...string) {
+		f := fact{Fact: condition.Fact[*trial]{Text: read}, needs: needs, why: why}
 		if len(values) > 0 {
 			f.Literal = condition.OneOf(values...)
 		}
-		t.add(name, f)
+		all.add(name, f)
 	}
 	spfResults := []string{"pass", "fail", "softfail", "neutral", "none", "temperror", "permerror"}
-	whySPF := func(w *walk) string { return w.spf().Reason }
-	add(string(bySPF), needClient, whySPF, func(w *walk) string { return w.supposeSPF(bySPF, w.spf()) }, spfResults...)
-	add(string(byGuess), needClient, func(w *walk) string { return w.spfGuess().Reason },
-		func(w *walk) string { return w.supposeSPF(byGuess, w.spfGuess()) }, spfResults...)
-	add("spf.explanation", needClient, nil, func(w *walk) string { return w.spf().Explanation })
+	whySPF := func(t *trial) string { return t.spf().Reason }
+	add(string(bySPF), needClient, whySPF, func(t *trial) string { return t.supposeSPF(bySPF, t.spf()) }, spfResults...)
+	add(string(byGuess), needClient, func(t *trial) string { return t.spfGuess().Reason },
+		func(t *trial) string { return t.supposeSPF(byGuess, t.spfGuess()) }, spfResults...)
+	add("spf.explanation", needClient, nil, func(t *trial) string { return t.spf().Explanation })
 
-	t.add(string(byDKIM), fact{
-		Fact:  condition.Fact[*walk]{Texts: (*walk).supposeDKIM, Literal: domainFact.spell},
-		needs: needSignatures, why: (*walk).whyDKIM,
+	all.add(string(byDKIM), fact{
+		Fact:  condition.Fact[*trial]{Texts: (*trial).supposeDKIM, Literal: domainFact.spell},
+		needs: needSignatures, why: (*trial).whyDKIM,
 	})
 
 	const forDMARC = needClient | needHeader | needSignatures
 	policies := []string{"none", "quarantine", "reject"}
-	whyDMARC := func(w *walk) string { return w.dmarc().Reason }
-	add(string(byDMARC), forDMARC, whyDMARC, func(w *walk) string { return string(w.supposeDMARC().result) },
+	whyDMARC := func(t *trial) string { return t.dmarc().Reason }
+	add(string(byDMARC), forDMARC, whyDMARC, func(t *trial) string { return string(t.supposeDMARC().result) },
 		"pass", "fail", "none", "temperror", "permerror")
-	add("dmarc.policy", forDMARC, nil, func(w *walk) string { return string(w.supposeDMARC().policy) }, policies...)
-	add("dmarc.disposition", forDMARC, whyDMARC, func(w *walk) string { return string(w.supposeDMARC().disposition) }, policies...)
-	t.text("dmarc.domain", domainFact, forDMARC, func(w *walk) string { return w.dmarc().Domain })
+	add("dmarc.policy", forDMARC, nil, func(t *trial) string { return string(t.supposeDMARC().policy) }, policies...)
+	add("dmarc.disposition", forDMARC, whyDMARC, func(t *trial) string { return string(t.supposeDMARC().disposition) }, policies...)
+	all.text("dmarc.domain", domainFact, forDMARC, func(t *trial) string { return t.dmarc().Domain })
 
-	add(string(byARC), needSignatures, func(w *walk) string { return w.arc().Reason }, func(w *walk) string {
-		result := w.arc()
-		return string(suppose(w, byARC, result.Outcome, result.Result, []mailauth.Result{mailauth.Pass, mailauth.Fail}))
+	add(string(byARC), needSignatures, func(t *trial) string { return t.arc().Reason }, func(t *trial) string {
+		result := t.arc()
+		return string(suppose(t, byARC, result.Outcome, result.Result, []mailauth.Result{mailauth.Pass, mailauth.Fail}))
 	}, "pass", "fail", "none", "temperror")
-	t.text(string(bySealer), domainFact, needSignatures, (*walk).supposeSealer)
+	all.text(string(bySealer), domainFact, needSignatures, (*trial).supposeSealer)
 }
 
-func (w *walk) supposeSPF(m method, result spf.Result) string {
+func (t *trial) supposeSPF(m method, result spf.Result) string {
 	possible := []mailauth.Result{mailauth.Pass, mailauth.Fail, mailauth.SoftFail, mailauth.Neutral, mailauth.None, mailauth.PermError}
-	return string(suppose(w, m, result.Outcome, result.Result, possible))
+	return string(suppose(t, m, result.Outcome, result.Result, possible))
 }
 
-func (w *walk) supposeDKIM() []string {
-	signatures := w.dkim()
+func (t *trial) supposeDKIM() []string {
+	signatures := t.dkim()
 	verified, undecided := signatures.Domains(), signatures.Undecided()
 	if len(undecided) == 0 {
 		return verified
 	}
-	all := slices.Clone(verified)
+	hoped := slices.Clone(verified)
 	for _, s := range undecided {
-		all = append(all, s.Domain)
+		hoped = append(hoped, s.Domain)
 	}
-	return suppose(w, byDKIM, undecided[0].Outcome, verified, [][]string{all})
+	return suppose(t, byDKIM, undecided[0].Outcome, verified, [][]string{hoped})
 }
 
-func (w *walk) whyDKIM() string {
+func (t *trial) whyDKIM() string {
 	var reasons []string
-	for _, s := range w.dkim() {
+	for _, s := range t.dkim() {
 		reasons = append(reasons, s.Domain+": "+string(s.Result)+", "+s.Reason)
 	}
 	return strings.Join(reasons, "; ")
@@ -86,13 +86,13 @@ func (w *walk) whyDKIM() string {
 
 // supposeSealer tries, for a chain that could not be validated, each sealer
 // that the rule names and one that it does not.
-func (w *walk) supposeSealer() string {
-	result := w.arc()
-	when := w.current.rule.when
+func (t *trial) supposeSealer() string {
+	result := t.arc()
+	when := t.rule.when
 	if result.Result != mailauth.TempError || when == nil {
 		return result.Sealer
 	}
-	return suppose(w, bySealer, result.Outcome, "", append(when.Literals(string(bySealer)), "other.invalid"))
+	return suppose(t, bySealer, result.Outcome, "", append(when.Literals(string(bySealer)), "other.invalid"))
 }
 
 // dmarcFacts are the DMARC facts that go together.
@@ -101,9 +101,9 @@ type dmarcFacts struct {
 	policy, disposition dmarc.Policy
 }
 
-func (w *walk) supposeDMARC() dmarcFacts {
-	w.needWholeHeader() // a second From could hide in the rest
-	result := w.dmarc()
+func (t *trial) supposeDMARC() dmarcFacts {
+	t.needWholeHeader() // a second From could hide in the rest
+	result := t.dmarc()
 	actual := dmarcFacts{result.Result, result.Policy, result.Disposition}
 	if result.Result != mailauth.TempError {
 		return actual
@@ -117,5 +117,5 @@ func (w *walk) supposeDMARC() dmarcFacts {
 	for _, policy := range policies {
 		possible = append(possible, dmarcFacts{mailauth.Pass, policy, dmarc.None}, dmarcFacts{mailauth.Fail, policy, policy})
 	}
-	return suppose(w, byDMARC, result.Outcome, actual, possible)
+	return suppose(t, byDMARC, result.Outcome, actual, possible)
 }

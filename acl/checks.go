@@ -1,8 +1,6 @@
 package acl
 
 import (
-	"slices"
-
 	"github.com/postern/postern/check"
 	"github.com/postern/postern/internal/checks/configured"
 	"github.com/postern/postern/internal/mail/address"
@@ -10,16 +8,16 @@ import (
 	"github.com/postern/postern/internal/policy/condition"
 )
 
-func (t factTable) addCheck(name string, c *configured.Check) {
+func (all factTable) addCheck(name string, c *configured.Check) {
 	needs := needsOf(c)
-	add := func(member string, f condition.Fact[*walk]) {
-		t.add("check."+name+"."+member, fact{Fact: f, needs: needs, check: name})
+	add := func(member string, f condition.Fact[*trial]) {
+		all.add("check."+name+"."+member, fact{Fact: f, needs: needs, check: name})
 	}
-	add("hit", condition.Fact[*walk]{Flag: func(w *walk) bool { return w.check(name).Hit }})
-	add("score", condition.Fact[*walk]{Number: func(w *walk) float64 { return w.check(name).Score }})
-	add("text", condition.Fact[*walk]{Text: func(w *walk) string { return w.check(name).Text }})
-	add("symbols", condition.Fact[*walk]{Texts: func(w *walk) []string { return w.check(name).Symbols }})
-	add("action", condition.Fact[*walk]{Text: func(w *walk) string { return w.check(name).Action }})
+	add("hit", condition.Fact[*trial]{Flag: func(t *trial) bool { return t.check(name).Hit }})
+	add("score", condition.Fact[*trial]{Number: func(t *trial) float64 { return t.check(name).Score }})
+	add("text", condition.Fact[*trial]{Text: func(t *trial) string { return t.check(name).Text }})
+	add("symbols", condition.Fact[*trial]{Texts: func(t *trial) []string { return t.check(name).Symbols }})
+	add("action", condition.Fact[*trial]{Text: func(t *trial) string { return t.check(name).Action }})
 }
 
 func needsOf(c *configured.Check) need {
@@ -53,124 +51,105 @@ type checkResult struct {
 	unscanned bool // the door sees no body, and its MTA passed no result in
 }
 
-func (w *walk) checkKey(name string) checkKey {
-	if w.policy.services.Checks[name].Needs() == check.Recipient {
-		return checkKey{name, w.address}
+func (t *trial) checkKey(name string) checkKey {
+	if t.policy.services.Checks[name].Needs() == check.Recipient {
+		return checkKey{name, t.address}
 	}
 	return checkKey{name: name}
 }
 
 // check gives a check's result to the rule that is being tried.
-func (w *walk) check(name string) check.Result {
-	c := w.policy.services.Checks[name]
-	w.askChecks([]string{name})
-	result := w.checks[w.checkKey(name)]
+func (t *trial) check(name string) check.Result {
+	c := t.policy.services.Checks[name]
+	t.askChecks([]string{name})
+	result := t.checks[t.checkKey(name)]
 	switch {
 	case result.unscanned:
-		w.current.unscanned = true
-		w.note("check " + name + " needs the body, and the MTA passed no result for it")
+		t.unscanned = true
+		t.note("check " + name + " needs the body, and the MTA passed no result for it")
 	case result.Oversize:
-		w.note("the message is over the max_size of check " + name)
+		t.note("the message is over the max_size of check " + name)
 	case result.err != nil && c.IgnoreErrors:
-		w.note("ignored: " + result.err.Error())
+		t.note("ignored: " + result.err.Error())
 	case result.err != nil:
-		w.failOn(result.err)
+		t.failOn(result.err)
 	case c.Needs() == check.Header || c.Needs() == check.Body:
-		if _, given := w.content.Checks[name]; !given {
-			w.needWholeHeader()
+		if _, given := t.content.Checks[name]; !given {
+			t.needWholeHeader()
 		}
 	}
-	if !w.current.rule.shadow {
-		w.keepHeaders(c, result.Header)
+	if !t.rule.shadow {
+		t.keepHeaders(c, result.Header)
 	}
 	return result.Result
 }
 
-func (w *walk) keepHeaders(c *configured.Check, fields []check.Field) {
-	kept := &w.checkHeaders
+func (t *trial) keepHeaders(c *configured.Check, fields []check.Field) {
+	kept := &t.checkHeaders
 	if c.Needs() == check.Recipient {
-		kept = &w.rcpt.checkHeaders
+		kept = &t.rcpt.checkHeaders
 	}
 	for _, f := range fields {
-		if field := message.Field(f); !slices.Contains(*kept, field) {
-			*kept = append(*kept, field)
-		}
+		kept.add(message.Field(f))
 	}
 }
 
-// askChecksAhead asks, side by side, the checks that this walk is sure to need:
-// those of r, and of the rules below it up to the first that could end the walk.
-func (w *walk) askChecksAhead(r *rule, below []*rule) {
-	if len(r.sureChecks) == 0 {
-		return
-	}
-	names := slices.Clone(r.sureChecks)
-	for last := r; len(below) > 0 && (last.shadow || !last.endsWalk() && !last.throttles()); below = below[1:] {
-		next := below[0]
-		if w.passesOver(next) == "" && !w.tooEarlyFor(next) && !next.needs.any(needDelegated) && w.selectsQuietly(next) {
-			names = append(names, next.sureChecks...)
-		}
-		last = next
-	}
-	w.askChecks(names)
-}
-
-func (w *walk) selectsQuietly(r *rule) bool {
-	defer func(f *fault) { w.current.fault = f }(w.current.fault)
-	return w.selects(r)
-}
+func (t *trial) hasYetToAsk(name string) bool { return t.checks[t.checkKey(name)] == nil }
 
 // askChecks asks those of the named checks that have not been asked yet.
-func (w *walk) askChecks(names []string) {
+func (t *trial) askChecks(names []string) {
 	var asks []func()
 	for _, name := range names {
-		key := w.checkKey(name)
-		if w.checks[key] != nil {
+		key := t.checkKey(name)
+		if t.checks[key] != nil {
 			continue
 		}
 		result := &checkResult{}
-		remember(&w.checks, key, result)
-		c := w.policy.services.Checks[name]
-		given, isGiven := w.content.Checks[name]
+		remember(&t.checks, key, result)
+		c := t.policy.services.Checks[name]
+		given, isGiven := t.content.Checks[name]
 		switch {
 		case isGiven:
 			result.Result = given
-		case c.Needs() == check.Body && !w.hasBody():
+		case c.Needs() == check.Body && !t.hasBody():
 			result.unscanned = true
-		case c.Role == configured.DNSList && (w.trusted || w.isProxy):
+		case c.Role == configured.DNSList && (t.trusted || t.isProxy):
 		default:
-			ctx, mail := w.deadline.context(), w.mailFor(c)
-			asks = append(asks, func() { result.Outcome, result.err = c.Run(ctx, mail) })
+			mail := t.mailFor(c)
+			asks = append(asks, func() {
+				ctx, cancel := t.within(wholeStage)
+				defer cancel()
+				result.Outcome, result.err = c.Run(ctx, mail)
+			})
 		}
 	}
 	sideBySide(asks...)
 }
 
-func (w *walk) mailFor(c *configured.Check) *check.Mail {
+func (t *trial) mailFor(c *configured.Check) *check.Mail {
 	mail := &check.Mail{
-		Client:   w.client,
-		Hostname: w.policy.config.Hostname,
-		Relayed:  w.relay != nil,
-		Sender:   w.envelope.Sender.Quoted(),
-		ID:       w.envelope.ID,
-		QueueID:  w.envelope.QueueID,
-		Size:     w.content.Size,
+		Client:   t.client,
+		Hostname: t.policy.config.Hostname,
+		Relayed:  t.relay != nil,
+		Sender:   t.envelope.Sender.Quoted(),
+		ID:       t.envelope.ID,
+		QueueID:  t.envelope.QueueID,
+		Size:     t.content.Size,
 	}
-	for _, rcpt := range w.recipients {
+	for _, rcpt := range t.recipients {
 		mail.Recipients = append(mail.Recipients, rcpt.address.Quoted())
 	}
 	if c.Needs() == check.Recipient {
-		mail.Recipient = w.address.Quoted()
+		mail.Recipient = t.address.Quoted()
 	}
 	if c.Needs() == check.Header || c.Needs() == check.Body {
-		from, _ := w.header().From()
-		mail.FromDomain = from.Domain
-		for _, field := range w.header() {
+		mail.FromDomain = t.author().Domain
+		for _, field := range t.header() {
 			mail.Header = append(mail.Header, check.Field(field))
 		}
 	}
 	if c.Needs() == check.Body {
-		mail.Open = w.content.Message.Reader
+		mail.Open = t.content.Message.Reader
 	}
 	return mail
 }

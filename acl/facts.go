@@ -1,245 +1,96 @@
 package acl
 
 import (
-	"errors"
-	"fmt"
-	"net/netip"
-	"strings"
+	"context"
+	"time"
 
-	"github.com/postern/postern/internal/checks/configured"
-	"github.com/postern/postern/internal/conf/tomlfile"
-	"github.com/postern/postern/internal/lists/table"
 	"github.com/postern/postern/internal/mail/address"
 	"github.com/postern/postern/internal/mail/message"
-	"github.com/postern/postern/internal/policy/condition"
 	"github.com/postern/postern/internal/policy/door"
 )
 
-// fact is a value that rules can read, and what it takes to know it.
-type fact struct {
-	condition.Fact[*walk]
-	needs    need
-	kind     factKind
-	ofAuthor bool
-	check    string             // the check that it comes from, if any
-	why      func(*walk) string // its reason, for explain
+// facts is what is known of one message. What costs anything is computed when a
+// rule first reads it, and kept.
+type facts struct {
+	policy   *Policy
+	envelope *door.Envelope
+	role     role
+	standing
+	recipients []*recipient // those accepted, in order
+	content    door.Content
+
+	// The question that is being answered.
+	stage door.Stage
+	ctx   context.Context
+	ends  time.Time
+
+	auth            authResults
+	from            *address.Address
+	headers         map[string]string
+	checks          map[checkKey]*checkResult
+	checkHeaders    set[message.Field] // what the checks that rules have read want added
+	lookups         map[lookupKey]lookupResult
+	openConnections *int
+	answers         map[question]answer
 }
 
-// factKind says how a fact's values are spelt, listed and counted.
-type factKind int
-
+// The time that each stage may take. Postfix waits 30 s for a milter's answer
+// to a command, 300 s for its answer to a message, and 100 s for policyd.
 const (
-	plainFact factKind = iota
-	ipFact
-	domainFact
-	heloFact
-	loginFact
-	localPartFact
-	addressFact
+	rcptTime          = 20 * time.Second
+	milterMessageTime = 240 * time.Second
+	policyMessageTime = 50 * time.Second
+	// dnsTime is for each of SPF, DKIM, DMARC and ARC.
+	dnsTime = 15 * time.Second
+	// wholeStage is for a call that has a time limit of its own.
+	wholeStage = milterMessageTime
 )
 
-// factTable is every fact of one policy.
-type factTable struct {
-	byName     map[string]fact
-	vocabulary map[string]condition.Fact[*walk] // the same, as conditions read them
+func (f *facts) enter(ctx context.Context, stage door.Stage, limit time.Duration) {
+	f.ctx, f.stage, f.ends = ctx, stage, time.Now().Add(limit)
 }
 
-func newFactTable(checks map[string]*configured.Check) factTable {
-	t := factTable{byName: map[string]fact{}, vocabulary: map[string]condition.Fact[*walk]{}}
-
-	t.text("client.ip", ipFact, needClient, func(w *walk) string { return ipText(w.client.IP) })
-	t.text("client.name", domainFact, needClient, func(w *walk) string { return address.Domain(w.client.Name) })
-	t.text("client.helo", heloFact, needClient, func(w *walk) string { return address.Domain(w.client.Helo) })
-	t.text("client.login", loginFact, needClient, func(w *walk) string { return address.Fold(w.client.Login) })
-	t.flag("client.tls", needClient, func(w *walk) bool { return w.client.TLS })
-	t.flag("client.trusted", 0, func(w *walk) bool { return w.trusted })
-	t.number("client.connections", needConnections, (*walk).connections)
-
-	t.text("peer.ip", ipFact, 0, func(w *walk) string { return ipText(w.envelope.Peer.IP) })
-	t.text("peer.proxy", ipFact, 0, func(w *walk) string { return ipText(w.envelope.Peer.Proxy) })
-	t.text("peer.relay", plainFact, 0, func(w *walk) string { return w.relayName() })
-	t.number("server.port", 0, func(w *walk) float64 { return float64(w.envelope.Peer.Port) })
-
-	t.address("sender", 0, func(w *walk) address.Address { return w.envelope.Sender })
-	t.address("recipient", needRecipient, func(w *walk) address.Address { return w.address })
-	t.flag("recipient.external", needRecipient, func(w *walk) bool { return w.external })
-	t.address("header_from", needHeader, (*walk).author)
-	t.number("message.size", needSize, func(w *walk) float64 { return float64(w.content.Size) })
-
-	t.addAuthentication()
-	for name, c := range checks {
-		t.addCheck(name, c)
-	}
-	return t
+// within bounds one call to the outside, by limit and by what is left of the stage.
+func (f *facts) within(limit time.Duration) (context.Context, context.CancelFunc) {
+	return context.WithTimeout(f.ctx, min(limit, time.Until(f.ends)))
 }
 
-func (t factTable) text(name string, kind factKind, needs need, read func(*walk) string) {
-	t.add(name, fact{Fact: condition.Fact[*walk]{Text: read, Literal: kind.spell}, needs: needs, kind: kind})
-}
+func (f *facts) now() time.Time { return f.policy.services.Now() }
 
-func (t factTable) flag(name string, needs need, read func(*walk) bool) {
-	t.add(name, fact{Fact: condition.Fact[*walk]{Flag: read}, needs: needs})
-}
+func (f *facts) locate(a address.Address) place { return f.policy.gate.locate(f.ctx, a) }
 
-func (t factTable) number(name string, needs need, read func(*walk) float64) {
-	t.add(name, fact{Fact: condition.Fact[*walk]{Number: read}, needs: needs})
-}
+// clientIsHidden reports whether only the message can tell who the client is.
+func (f *facts) clientIsHidden() bool { return f.stage == door.AtRcpt && f.relay != nil }
 
-func (t factTable) address(name string, needs need, read func(*walk) address.Address) {
-	t.text(name+".address", addressFact, needs, func(w *walk) string { return read(w).Folded().String() })
-	t.text(name+".local", localPartFact, needs, func(w *walk) string { return read(w).Folded().Local })
-	t.text(name+".domain", domainFact, needs, func(w *walk) string { return read(w).Domain })
-}
-
-// add registers a fact. Conditions get it with a reader that tells the trace.
-func (t factTable) add(name string, f fact) {
-	f.ofAuthor = strings.HasPrefix(name, "header_from.")
-	t.byName[name] = f
-	traced := f.Fact
-	traced.Text = withTrace(name, f, f.Text)
-	traced.Flag = withTrace(name, f, f.Flag)
-	traced.Number = withTrace(name, f, f.Number)
-	traced.Texts = withTrace(name, f, f.Texts)
-	t.vocabulary[name] = traced
-}
-
-func withTrace[T any](name string, f fact, read func(*walk) T) func(*walk) T {
-	if read == nil {
+func (f *facts) header() message.Header {
+	if f.content.Message == nil {
 		return nil
 	}
-	return func(w *walk) T {
-		if w.tracing() {
-			reading := door.Reading{Name: name, Value: f.Format(w)}
-			if f.why != nil {
-				reading.Reason = f.why(w)
-			}
-			w.traceReading(reading)
-		}
-		return read(w)
-	}
+	return f.content.Message.Header
 }
 
-// needs is what it takes to read these facts and functions.
-func (t factTable) needs(names []string) need {
-	var all need
-	for _, name := range names {
-		if all |= t.byName[name].needs; name == condition.HeaderFunc {
-			all |= needHeader
-		}
+// headerText is the first field of that name, decoded.
+func (f *facts) headerText(name string) string {
+	text, known := f.headers[name]
+	if !known {
+		text = f.header().Get(name)
+		remember(&f.headers, name, text)
 	}
-	return all
-}
-
-// spell gives a literal the one spelling that facts of this kind have.
-func (k factKind) spell(literal string) (string, error) {
-	switch {
-	case literal == "" || k == plainFact:
-		return literal, nil
-	case k == ipFact:
-		if ip, ok := address.ParseIP(literal); ok {
-			return ip.String(), nil
-		}
-		return "", fmt.Errorf("is never %q, which is not an IP address; for a network, use listed(%[1]q, client.ip)", literal)
-	case k == addressFact:
-		return address.Parse(literal).Folded().String(), nil
-	case k == loginFact || k == localPartFact:
-		return address.Fold(literal), nil
-	default:
-		return address.Domain(literal), nil
-	}
-}
-
-func ipText(ip netip.Addr) string {
-	if !ip.IsValid() {
-		return ""
-	}
-	return ip.String()
-}
-
-func (s standing) relayName() string {
-	if s.relay == nil {
-		return ""
-	}
-	return s.relay.name
-}
-
-func (t *Transaction) header() message.Header {
-	if t.content.Message == nil {
-		return nil
-	}
-	return t.content.Message.Header
+	return text
 }
 
 // author is the From address, or the null address unless there is exactly one.
-func (w *walk) author() address.Address {
-	w.needWholeHeader()
-	from, _ := w.header().From()
-	return from
+func (f *facts) author() address.Address {
+	return once(&f.from, func() address.Address {
+		from, _ := f.header().From()
+		return from
+	})
 }
 
-// needWholeHeader keeps a rule from passing on the part of a header that it was shown.
-func (w *walk) needWholeHeader() {
-	if w.content.HeaderCut {
-		w.fail(&fault{
-			cause:  "the MTA has cut the headers short, and the rule needs the rest",
-			reply:  door.Reply{Code: 552, Status: "5.3.4", Text: "The message's headers are too long to be checked"},
-			theirs: true,
-		})
-	}
-}
-
-// vocabulary is what a condition or template written at some line may name.
-func (c *compiler) vocabulary(at tomlfile.Pos) condition.Vocabulary[*walk] {
-	return condition.Vocabulary[*walk]{
-		Facts:  c.facts.vocabulary,
-		Header: headerReader,
-		Listed: func(entries []string) func(*walk, string) bool { return c.listedReader(entries, at) },
-		Lookup: c.lookupReader,
-	}
-}
-
-func headerReader(name string) (func(*walk) string, error) {
-	if !message.ValidName(name) {
-		return nil, fmt.Errorf("%q is not the name of a header", name)
-	}
-	return func(w *walk) string {
-		text := w.header().Get(name)
-		if w.content.HeaderCut && len(w.header().All(name)) == 0 {
-			w.needWholeHeader()
-		}
-		if w.tracing() {
-			w.traceReading(door.Reading{Name: fmt.Sprintf("header(%q)", name), Value: text})
-		}
-		return text
-	}, nil
-}
-
-func (c *compiler) listedReader(entries []string, at tomlfile.Pos) func(*walk, string) bool {
-	written := make(tomlfile.List, len(entries))
-	for i, text := range entries {
-		written[i] = tomlfile.Entry{Text: strings.TrimSpace(text), Pos: at}
-	}
-	list := c.lists.Mixed(written)
-	return func(w *walk, value string) bool {
-		listed := w.found(list.Err(), list.Contains(value))
-		if w.tracing() {
-			w.traceReading(door.Reading{Name: fmt.Sprintf("listed(%q, %q)", strings.Join(entries, ", "), value), Value: fmt.Sprint(listed)})
-		}
-		return listed
-	}
-}
-
-// redisKey checks a redis:KEY that is not a list.
-func (c *compiler) redisKey(written string) (string, error) {
-	keys := table.RedisKeys(tomlfile.List{{Text: written}})
-	switch {
-	case len(keys) == 0 || keys[0] == "":
-		return "", fmt.Errorf("%q is not redis:KEY", written)
-	case c.services.Redis == nil:
-		return "", errors.New(written + " needs [redis] url")
-	default:
-		return keys[0], nil
-	}
+// hasBody is false for a door that sees none, and for a message too large to keep.
+func (f *facts) hasBody() bool {
+	m := f.content.Message
+	return m != nil && m.Body != nil && (f.role.local() || f.content.Size <= int64(f.policy.config.Message.MaxSize))
 }
 
 type lookupKey struct{ key, field string }
@@ -249,26 +100,30 @@ type lookupResult struct {
 	err   error
 }
 
-func (c *compiler) lookupReader(written string) (func(*walk, string) string, error) {
-	key, err := c.redisKey(written)
-	return func(w *walk, field string) string {
-		result, known := w.lookups[lookupKey{key, field}]
-		if !known {
-			result.value, result.err = w.policy.services.Redis.Lookup(w.deadline.context(), key, field)
-			remember(&w.lookups, lookupKey{key, field}, result)
-		}
-		w.failOn(result.err)
-		if w.tracing() {
-			w.traceReading(door.Reading{Name: fmt.Sprintf("lookup(%q, %q)", written, field), Value: result.value})
-		}
-		return result.value
-	}, err
+func (f *facts) lookup(key, field string) (string, error) {
+	result, known := f.lookups[lookupKey{key, field}]
+	if !known {
+		ctx, cancel := f.within(wholeStage)
+		defer cancel()
+		result.value, result.err = f.policy.services.Redis.Lookup(ctx, key, field)
+		remember(&f.lookups, lookupKey{key, field}, result)
+	}
+	return result.value, result.err
 }
 
-// remember stores into a map that most messages never need, and so is made late.
-func remember[K comparable, V any](m *map[K]V, key K, value V) {
-	if *m == nil {
-		*m = map[K]V{}
+// connections counts the client's open sessions.
+func (f *facts) connections() (int, error) {
+	if !f.client.IP.IsValid() {
+		return 0, nil
 	}
-	(*m)[key] = value
+	if f.openConnections == nil {
+		ctx, cancel := f.within(wholeStage)
+		defer cancel()
+		count, err := f.policy.services.Connections.Count(ctx, f.now(), f.client.IP)
+		if err != nil {
+			return 0, err
+		}
+		f.openConnections = &count
+	}
+	return *f.openConnections, nil
 }

@@ -4,101 +4,65 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/postern/postern/internal/observe/logline"
 	"github.com/postern/postern/internal/policy/door"
 )
 
-// log writes a walk's verdict.
-func (t *Transaction) log(w *walk, v door.Verdict) {
-	services := &t.policy.services
-	if services.Log == nil {
-		return
+// log writes a recipient's fate, and returns its verdict.
+func (f *facts) log(c *fate) door.Verdict {
+	v, peer := c.verdict(), &f.envelope.Peer
+	if f.policy.services.Log == nil {
+		return v
 	}
-	peer := &t.envelope.Peer
-	d := &w.decision
-	*d = logline.Decision{
-		Time: services.Now(), Door: t.role.daemon, MTA: t.role.mta, Part: t.role.part, Stage: string(w.stage),
-		ID: t.envelope.ID, QueueID: t.envelope.QueueID,
-		Client: t.client.IP, ClientName: t.client.Name, Helo: t.client.Helo, Login: peer.Login, TLS: t.client.TLS,
-		Relay: t.relayName(), Proxy: peer.Proxy, Port: peer.Port,
-		Sender: t.envelope.Sender.String(), Recipient: v.Recipient.String(),
-		Action: string(v.Action), Rule: v.Rule, Reply: v.Reply.String(), Reason: v.Reason, Fault: w.fault,
-		Matched: slices.DeleteFunc(w.matched, func(name string) bool { return name == v.Rule }), Shadow: w.shadow,
+	d := &door.Decision{
+		Time: f.now(), Door: f.role.daemon, MTA: f.role.mta, Part: f.role.part, Stage: string(f.stage),
+		ID: f.envelope.ID, QueueID: f.envelope.QueueID,
+		Client: f.client.IP, ClientName: f.client.Name, Helo: f.client.Helo, Login: peer.Login, TLS: f.client.TLS,
+		Relay: f.relayName(), Proxy: peer.Proxy, Port: peer.Port,
+		Sender: f.envelope.Sender.String(), Recipient: v.Recipient.String(),
+		Action: string(v.Action), Rule: v.Rule, Reply: v.Reply.String(), Reason: v.Reason, Fault: c.fault != nil,
+		Matched: slices.DeleteFunc(c.matched, func(name string) bool { return name == v.Rule }), Shadow: c.shadow,
 	}
-	if !t.role.milter() || t.policy.Wants().Size {
-		d.Size = t.content.Size // otherwise the milter has not asked for the body
+	if !f.role.milter() || f.policy.Wants().Size {
+		d.Size = f.content.Size // otherwise the milter has not asked for the body
 	}
-	if t.relay != nil || t.isProxy {
+	if f.relay != nil || f.isProxy {
 		d.Peer, d.PeerName, d.PeerHelo = peer.IP, peer.Name, peer.Helo
 	}
 	for _, target := range v.To {
 		d.To = append(d.To, target.String())
 	}
-	if t.auth.spf != nil {
-		d.SPF = string(t.auth.spf.Result)
+	if f.auth.spf != nil {
+		d.SPF = string(f.auth.spf.Result)
 	}
-	if t.auth.dkim != nil {
-		d.DKIM = strings.Join(t.auth.dkim.Domains(), ",")
+	if f.auth.dkim != nil {
+		d.DKIM = strings.Join(f.auth.dkim.Domains(), ",")
 	}
-	if t.auth.dmarc != nil {
-		d.DMARC = string(t.auth.dmarc.Result)
+	if f.auth.dmarc != nil {
+		d.DMARC = string(f.auth.dmarc.Result)
 	}
-	services.Log(d)
+	f.policy.services.Log(d)
+	return v
 }
 
-func (w *walk) fullReason() string {
-	if w.reason == "" {
-		return strings.Join(w.notes, "; ")
+// step is the trial as the trace shows it.
+func (t *trial) step(result door.Result) door.Step {
+	step := door.Step{Stage: t.stage, Recipient: t.rcpt.address, Result: result, Facts: t.readings}
+	if t.address != t.rcpt.address {
+		step.Rerouted = t.address
 	}
-	return strings.Join(append([]string{w.reason}, w.notes...), "; ")
-}
-
-func (w *walk) note(text string) {
-	if !slices.Contains(w.notes, text) {
-		w.notes = append(w.notes, text)
-	}
-}
-
-func (w *walk) tracing() bool { return w.policy.services.Trace != nil && !w.planOnly }
-
-// traceReading keeps a fact's first value: later ones may only be supposed.
-func (w *walk) traceReading(r door.Reading) {
-	if !slices.ContainsFunc(w.current.readings, func(seen door.Reading) bool { return seen.Name == r.Name }) {
-		w.current.readings = append(w.current.readings, r)
-	}
-}
-
-func (w *walk) trace(r *rule, result string) {
-	if w.tracing() {
-		w.policy.services.Trace(w.stepOf(r, result))
-	}
-}
-
-// traceBuiltIn shows a ruling that no rule of the file gave.
-func (w *walk) traceBuiltIn() {
-	if w.tracing() {
-		w.policy.services.Trace(w.place(door.Step{Rule: w.rule, Result: w.String()}))
-	}
-}
-
-func (w *walk) stepOf(r *rule, result string) door.Step {
-	return w.place(door.Step{Rule: r.Name, Where: r.Pos().String(), Result: result, Facts: w.current.readings})
-}
-
-func (w *walk) place(step door.Step) door.Step {
-	step.Stage, step.Recipient = w.stage, w.rcpt.address
-	if w.address != w.rcpt.address {
-		step.Rerouted = w.address
-	}
+	step.Rule, step.Where = t.rule.label, t.rule.Pos().String()
 	return step
 }
 
+func (r ruling) result() door.Result {
+	return door.Result{Kind: door.Ruled, Action: r.action, Reply: r.reply, Detail: r.reason}
+}
+
 // timed reports how long a stage has taken, when the returned function is called.
-func (t *Transaction) timed(stage door.Stage) func() {
-	services := &t.policy.services
-	if services.Timed == nil {
+func (f *facts) timed(stage door.Stage) func() {
+	if f.policy.services.Timed == nil {
 		return func() {}
 	}
-	start := services.Now()
-	return func() { services.Timed(t.role.daemon, string(stage), services.Now().Sub(start)) }
+	start := f.now()
+	return func() { f.policy.services.Timed(f.role.daemon, string(stage), f.now().Sub(start)) }
 }

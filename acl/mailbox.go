@@ -1,10 +1,10 @@
 package acl
 
 import (
+	"context"
 	"slices"
 	"strings"
 
-	"github.com/postern/postern/internal/conf/config"
 	"github.com/postern/postern/internal/mail/address"
 )
 
@@ -61,17 +61,22 @@ func (t *Transaction) judgedAlike(name string, domains []string, all bool) bool 
 }
 
 func (r *rule) readsRecipient() bool {
-	return len(r.recipientFacts) > 0 || r.Action == config.ReplaceRecipient
+	return len(r.recipientFacts) > 0 || r.action.replaces == theRecipient
 }
 
 // rulesFor lists the rules whose blocks and recipient selectors take a in. A list
 // that has not loaded is left for the walk to report.
 func (t *Transaction) rulesFor(a address.Address) []*rule {
-	source, _ := t.policy.sources.match(t.envelope.Sender)
-	inner, _ := source.destinations.match(a)
-	outer, _ := t.policy.destinations.match(a)
+	ctx := context.Background() // a source that is asked by key has its own time limit
+	source, _ := t.policy.sources.match(ctx, t.envelope.Sender)
+	inner, _ := source.destinations.match(ctx, a)
+	outer, _ := t.policy.destinations.match(ctx, a)
 	return slices.DeleteFunc(slices.Concat(t.policy.rules, source.rules, inner.rules, outer.rules), func(r *rule) bool {
-		return r.recipients != nil && r.recipients.Err() == nil && !r.recipients.Contains(a)
+		if r.recipients == nil {
+			return false
+		}
+		listed, err := r.recipients.Has(ctx, a)
+		return !listed && err == nil
 	})
 }
 

@@ -1,7 +1,8 @@
 package acl
 
 import (
-	"github.com/postern/postern/internal/observe/logline"
+	"time"
+
 	"github.com/postern/postern/internal/policy/door"
 )
 
@@ -20,6 +21,7 @@ const (
 	needRecipient        // it may differ from one recipient to the next
 	needCheck            // a check other than a DNS list
 	needDelegated        // a check with side effects
+	needStranger         // a client that is known, and not trusted
 
 	needMessage = needSize | needHeader | needSignatures | needBody
 )
@@ -29,7 +31,7 @@ func (n need) any(of need) bool { return n&of != 0 }
 // role is the part that a door plays.
 type role struct {
 	daemon, mta string
-	part        logline.Part
+	part        door.Part
 	lacks       need
 }
 
@@ -37,15 +39,15 @@ func roleOf(kind door.Kind, milterWired bool) role {
 	switch kind {
 	case door.Postfix:
 		if milterWired {
-			return role{daemon: "policyd", part: logline.Front}
+			return role{daemon: "policyd", part: door.Front}
 		}
 		return role{daemon: "policyd", lacks: needHeader | needSignatures | needBody | needConnections | needEdits}
 	case door.Exim:
 		return role{daemon: "policyd", mta: "exim", lacks: needConnections}
 	case door.EximPRDR:
-		return role{daemon: "policyd", mta: "exim", lacks: needConnections, part: logline.PRDR}
+		return role{daemon: "policyd", mta: "exim", lacks: needConnections, part: door.PRDR}
 	case door.LocalMilter:
-		return role{daemon: "milterd", part: logline.Local}
+		return role{daemon: "milterd", part: door.Local}
 	default:
 		return role{daemon: "milterd"}
 	}
@@ -53,15 +55,22 @@ func roleOf(kind door.Kind, milterWired bool) role {
 
 func (r role) milter() bool { return r.daemon == "milterd" }
 
+func (r role) messageTime() time.Duration {
+	if r.milter() {
+		return milterMessageTime
+	}
+	return policyMessageTime
+}
+
 // front is policyd with a milter behind it. It gives the gate's answers and
 // plain refusals, and leaves all else to the milter.
-func (r role) front() bool { return r.part == logline.Front }
+func (r role) front() bool { return r.part == door.Front }
 
 // repliesEach reports whether each recipient gets its own reply after the data.
-func (r role) repliesEach() bool { return r.part == logline.PRDR }
+func (r role) repliesEach() bool { return r.part == door.PRDR }
 
 // local mail is trusted, and never gated, refused or counted.
-func (r role) local() bool { return r.part == logline.Local }
+func (r role) local() bool { return r.part == door.Local }
 
 // editsRecipients reports whether the door can drop or redirect one recipient's copy.
 func (r role) editsRecipients() bool { return !r.lacks.any(needEdits) }

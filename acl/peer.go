@@ -2,7 +2,6 @@ package acl
 
 import (
 	"errors"
-	"fmt"
 
 	"github.com/postern/postern/check"
 	"github.com/postern/postern/internal/conf/config"
@@ -69,8 +68,8 @@ type standing struct {
 	isProxy bool           // the MTA reported a balancer, not the client behind it
 	relay   *externalRelay // nil for any other peer
 	trusted bool
-	// localsUnknown is why a domain that local_domains lacks may yet be ours.
-	localsUnknown error
+	// unidentified is why none of that can be relied on.
+	unidentified error
 	// client is the original client. Behind an external relay it is unknown
 	// until the message has come.
 	client check.Client
@@ -82,9 +81,10 @@ func (p *compiled) standingOf(peer door.Peer, local bool) standing {
 		s.trusted = true
 		return s
 	}
-	s.localsUnknown = p.gate.localDomains.Err()
+	s.unidentified = p.identityErr()
 	host := received.Hop{IP: peer.IP, Name: peer.Name}
-	if s.isProxy = peer.IP.IsValid() && p.proxies.Contains(peer.IP); s.isProxy {
+	s.isProxy = peer.IP.IsValid() && p.proxies.Contains(peer.IP)
+	if s.isProxy {
 		host = received.Hop{}
 		s.client.IP, s.client.Name = host.IP, host.Name
 	}
@@ -101,27 +101,8 @@ func (p *compiled) standingOf(peer door.Peer, local bool) standing {
 // capped reports whether refusals must become junk.
 func (s standing) capped() bool { return s.relay != nil && s.relay.capped }
 
-// caps reports whether the cap turns what r does into junk.
-func (s standing) caps(r *rule) bool {
-	return s.capped() && (r.refuses() || r.Action == config.Discard)
-}
-
-// admitPeer defers all mail while we cannot tell who the peer is.
-func (t *Transaction) admitPeer() ruling {
-	if t.role.local() {
-		return ruling{}
-	}
-	if t.unidentified != nil {
-		return faultRuling(door.RuleGate, ourFault(t.unidentified))
-	}
-	if !t.isProxy || t.policy.config.Proxy.OnMissing == config.ContinueUnknown {
-		return ruling{}
-	}
-	return faultRuling(door.RuleProxy, &fault{
-		cause: fmt.Sprintf("the MTA reports %s, which is in proxy.networks, as the client: the PROXY protocol is off at one end", t.envelope.Peer.IP),
-		reply: door.Reply{Code: 451, Status: "4.3.5", Text: "Server configuration problem: no PROXY header from the load balancer"},
-	})
-}
+// caps reports whether the cap turns what an action does into junk.
+func (s standing) caps(a *action) bool { return s.capped() && (a.refuses() || a.ends == door.Discard) }
 
 // identityErr is not nil while a list that says who the peer is has never loaded.
 func (p *compiled) identityErr() error {
@@ -133,21 +114,21 @@ func (p *compiled) identityErr() error {
 }
 
 // findClient reads the original client from an external relay's Received headers.
-func (t *Transaction) findClient() {
-	if t.relay == nil || t.content.Message == nil {
+func (f *facts) findClient() {
+	if f.relay == nil || f.content.Message == nil {
 		return
 	}
-	header := t.content.Message.Header
+	header := f.content.Message.Header
 	var hop received.Hop
 	var err error
-	if t.relay.hops > 0 {
-		hop, err = received.Nth(header, t.relay.hops)
+	if f.relay.hops > 0 {
+		hop, err = received.Nth(header, f.relay.hops)
 	} else {
-		hop, err = received.Origin(header, t.policy.isRelay)
+		hop, err = received.Origin(header, f.policy.isRelay)
 	}
 	// A balancer in front of the relay is no more the client than one in front of us.
-	if err == nil && hop.IP.IsValid() && !t.policy.proxies.Contains(hop.IP) {
-		t.client = check.Client{IP: hop.IP, Name: hop.Name, Helo: hop.Helo, TLS: hop.TLS}
+	if err == nil && hop.IP.IsValid() && !f.policy.proxies.Contains(hop.IP) {
+		f.client = check.Client{IP: hop.IP, Name: hop.Name, Helo: hop.Helo, TLS: hop.TLS}
 	}
 }
 

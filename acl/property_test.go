@@ -134,7 +134,7 @@ func TestEximAgreesWithTheMilter(t *testing.T) {
 }
 
 func TestNothingIsLostOrBounced(t *testing.T) {
-	for _, mixed := range []string{"split", "divert", "notify"} {
+	for _, mixed := range []string{"split", "retry", "divert", "notify"} {
 		t.Run(mixed, func(t *testing.T) {
 			forRandomMail(t, mixed, func(t *testing.T, p func() *acl.Policy, m mail) {
 				for _, m.door = range everyDoor {

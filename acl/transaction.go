@@ -2,6 +2,7 @@ package acl
 
 import (
 	"context"
+	"fmt"
 	"slices"
 
 	"github.com/postern/postern/internal/mail/address"
@@ -13,54 +14,32 @@ import (
 // Transaction is one message, from MAIL to its last reply. It keeps the policy
 // that it began with, and is not safe for concurrent use.
 type Transaction struct {
-	policy   *Policy
-	envelope *door.Envelope
-	role     role
-	standing
-	unidentified error // why the standing cannot be relied on
-
-	recipients         []*recipient                   // those accepted, in order
-	index              map[address.Address]*recipient // of all but the first, which most often is alone
-	splitOff           []*recipient
-	yetToYield         int
-	recalled, hasTurns bool
-	content            door.Content
-	outcome            *door.Outcome // once the message has been judged
-
-	deadline        deadline
-	auth            authResults
-	checks          map[checkKey]*checkResult
-	lookups         map[lookupKey]lookupResult
-	checkHeaders    message.Header // what the checks that rules have read want added
-	openConnections *int
-	takes           map[takeKey]*take
-	storeIsDown     bool // giving back has failed, so the rest is not tried
+	facts
+	plan    plan
+	tally   tally
+	index   map[address.Address]*recipient // of all but the first, which most often is alone
+	outcome *door.Outcome                  // once the message has been judged
 }
 
 // recipient is what is kept of one from RCPT to the message.
 type recipient struct {
-	address    address.Address
-	external   bool
-	verdict    door.Verdict // at RCPT
-	class      string       // recipients of one class can share a reply
-	turn       turns.Turn
-	remembered bool
-	awaits     bool         // some rule is waiting for the message
-	settled    []settlement // side effects that have happened
-	held       []*take
+	place
+	verdict door.Verdict // at RCPT
+	awaits  bool         // some rule is waiting for the message
+	class   string       // recipients of one class can share a reply
+	turn    turns.Turn   // from the sender's earlier attempts
+
+	done map[deedKey]*effect // of the actions that have changed state
+	held set[*take]
 	// checkHeaders are from checks that were asked about this recipient.
-	checkHeaders message.Header
+	checkHeaders set[message.Field]
 }
 
 // Begin starts a message. The door keeps the envelope, to fill in the queue id.
 func (p *Policy) Begin(envelope *door.Envelope) *Transaction {
-	t := &Transaction{
-		policy:       p,
-		envelope:     envelope,
-		role:         roleOf(envelope.Door, p.MilterWired()),
-		unidentified: p.identityErr(),
-	}
+	t := &Transaction{facts: facts{policy: p, envelope: envelope, role: roleOf(envelope.Door, p.MilterWired())}}
 	t.standing = p.standingOf(envelope.Peer, t.role.local())
+	t.plan.facts = &t.facts
 	return t
 }
 
@@ -70,28 +49,33 @@ func (t *Transaction) Recipient(ctx context.Context, a address.Address) door.Ver
 		return known.verdict
 	}
 	defer t.timed(door.AtRcpt)()
-	t.deadline.start(ctx, rcptTime)
-	defer t.deadline.stop()
+	t.enter(ctx, door.AtRcpt, rcptTime)
+	rcpt := &recipient{place: t.locate(a)}
+	w := newWalk(&t.facts, &t.tally, rcpt, rcpt.place)
 
-	rcpt := &recipient{address: a, external: !t.policy.gate.isLocal(a)}
-	w := t.newWalk(door.AtRcpt, rcpt)
-	defer w.release()
-	if w.ruling = t.admit(rcpt); w.action == "" {
+	w.overrule(t.passGate(rcpt.place))
+	if !w.reply.Refuses() {
 		w.run()
-		t.splitIfNeeded(w)
-	} else {
-		w.traceBuiltIn()
 	}
-	rcpt.verdict = w.verdict()
-	t.log(w, rcpt.verdict)
+	if !w.reply.Refuses() && !t.role.front() {
+		w.overrule(t.plan.seat(w))
+	}
+
 	if w.reply.Refuses() {
-		t.giveBack(rcpt)
-		return rcpt.verdict
+		t.tally.giveBack(ctx, &t.policy.services, rcpt)
+		return t.log(&w.fate)
+	}
+	if rcpt.awaits {
+		w.ruling = ruling{reason: "some rules wait for the message"}
+	}
+	if t.role.front() {
+		w.matched, w.shadow = nil, nil // the milter will log them
 	}
 	if len(t.recipients) > 0 {
 		remember(&t.index, a, rcpt)
 	}
 	t.recipients = append(t.recipients, rcpt)
+	rcpt.verdict = t.log(&w.fate)
 	return rcpt.verdict
 }
 
@@ -102,33 +86,89 @@ func (t *Transaction) accepted(a address.Address) *recipient {
 	return t.index[a]
 }
 
-// admit is all that comes before the rules.
-func (t *Transaction) admit(rcpt *recipient) ruling {
-	if r := t.admitPeer(); r.action != "" || !rcpt.external || t.role.local() {
-		return r
-	}
-	return t.passGate()
-}
-
 // Withdraw forgets an accepted recipient that the MTA went on to refuse.
 func (t *Transaction) Withdraw(ctx context.Context, a address.Address) {
 	rcpt := t.accepted(a)
 	if rcpt == nil || t.outcome != nil {
 		return
 	}
-	t.deadline.start(ctx, rcptTime)
-	defer t.deadline.stop()
-	t.giveBack(rcpt)
+	t.tally.giveBack(ctx, &t.policy.services, rcpt)
 	delete(t.index, a)
 	t.recipients = slices.DeleteFunc(t.recipients, func(r *recipient) bool { return r == rcpt })
+}
+
+// Message judges the message for each accepted recipient, and says how one
+// reply and one set of edits carry those verdicts out. Asking again gives the
+// same outcome. The exception is Content.BeforeData where a rule needs the
+// size: that gives only the headers to add, and leaves the rest to a later call.
+func (t *Transaction) Message(ctx context.Context, content door.Content) door.Outcome {
+	// What was concluded before the data stands, unless the message is too large.
+	if t.outcome != nil && (!t.content.BeforeData || content.Size <= int64(t.policy.config.Message.MaxSize)) {
+		return *t.outcome
+	}
+	if t.role.front() || len(t.recipients) == 0 {
+		return door.Outcome{}
+	}
+	defer t.timed(door.AfterMessage)()
+	t.enter(ctx, door.AfterMessage, t.role.messageTime())
+	t.content, t.answers = content, nil // the client may be another now
+	t.findClient()
+
+	c := &conclusion{facts: &t.facts, plan: &t.plan, fates: t.walkAll()}
+	if content.BeforeData && slices.ContainsFunc(t.recipients, func(r *recipient) bool { return r.awaits }) {
+		return door.Outcome{Add: t.newHeaders(c.edits())}
+	}
+	c.conclude()
+	for _, fate := range c.fates {
+		c.outcome.Verdicts = append(c.outcome.Verdicts, t.log(fate))
+		if fate.reply.Refuses() {
+			t.tally.giveBack(ctx, &t.policy.services, fate.rcpt)
+		}
+	}
+	t.reportDMARC(c.outcome)
+	t.outcome = new(c.outcome)
+	return c.outcome
+}
+
+func (t *Transaction) walkAll() []*fate {
+	unfit := t.unfit()
+	fates := make([]*fate, len(t.recipients))
+	for i, rcpt := range t.recipients {
+		w := newWalk(&t.facts, &t.tally, rcpt, rcpt.place)
+		w.overrule(unfit)
+		w.run()
+		fates[i] = &w.fate
+	}
+	return fates
+}
+
+// unfit rules on a message that is past a limit of our own. No retry would make
+// it smaller, so it is not deferred.
+func (t *Transaction) unfit() ruling {
+	var rule string
+	var reply door.Reply
+	switch limit := int64(t.policy.config.Message.MaxSize); {
+	case t.role.local():
+		return ruling{}
+	case t.content.HeaderTooLarge:
+		rule, reply = door.RuleHeaders, door.Reply{Code: 552, Status: "5.3.4", Text: "Too many or too large headers"}
+	case len(t.header().All("Received")) > maxHops: // RFC 5321 6.3
+		rule, reply = door.RuleHops, door.Reply{Code: 554, Status: "5.4.6", Text: fmt.Sprintf("More than %d Received headers", maxHops)}
+	case t.content.Size > limit:
+		rule, reply = door.RuleSize, door.Reply{Code: 552, Status: "5.3.4", Text: fmt.Sprintf("Message larger than %d bytes", limit)}
+	default:
+		return ruling{}
+	}
+	if t.capped() {
+		return cappedRuling(rule, reply.Text)
+	}
+	return refusal(rule, reply, "")
 }
 
 // Abort says that the MTA has not taken the message, and gives back what its
 // recipients have used of any limit.
 func (t *Transaction) Abort(ctx context.Context) {
-	t.deadline.start(ctx, rcptTime)
-	defer t.deadline.stop()
 	for _, rcpt := range t.recipients {
-		t.giveBack(rcpt)
+		t.tally.giveBack(ctx, &t.policy.services, rcpt)
 	}
 }

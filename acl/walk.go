@@ -1,78 +1,41 @@
 package acl
 
 import (
-	"sync"
+	"slices"
 
 	"github.com/postern/postern/internal/conf/config"
 	"github.com/postern/postern/internal/mail/address"
-	"github.com/postern/postern/internal/mail/message"
-	"github.com/postern/postern/internal/observe/logline"
 	"github.com/postern/postern/internal/policy/door"
 )
 
-// walk is one pass over the rules for one recipient. Conditions and templates
-// read their facts from it.
+// walk is one pass over the rules for one recipient. It tries each rule in a
+// trial, and gathers the effects in a fate.
 type walk struct {
-	*Transaction
-	stage door.Stage
-	rcpt  *recipient
-	// address is the recipient, or a new address that it was rerouted to.
-	address  address.Address
-	external bool
+	*facts
+	fate
+	trial    trial
+	forecast forecast // at RCPT
 
-	ruling
-	ended bool
-	edits
-	junkRule string            // the rule that junked this copy
-	rewrite  *rule             // the rule that replaced the address
-	to       []address.Address // where the copy goes instead
-	junked   []address.Address // those of to that junk_to has made
-	remarks
-
-	// At RCPT:
-	plan
-	waiting       bool    // an accept above may yet overrule a refusal
-	shadowWaiting bool    // the same, were the shadow rules in force
-	planOnly      bool    // the walk is only for its plan: see classOf
-	leftToMilter  []*rule // limits and greylisting that policyd has passed
-
-	current     evaluation
+	ended       bool
 	shadowEnded bool   // a shadow rule would have ended the walk
 	unsure      *fault // an accept above might have applied, but for this
+	rewrite     *rule  // the rule that replaced the address
+
+	// At RCPT:
+	waiting       bool    // an accept above may yet overrule a refusal
+	shadowWaiting bool    // the same, were the shadow rules in force
+	forecastOnly  bool    // see plan.classOf
+	leftToMilter  []*rule // limits and greylisting that policyd has passed
 }
 
-// edits are changes to the whole message that a walk asks for.
-type edits struct {
-	addHeaders    message.Header
-	removeHeaders []string
-	newSender     *address.Address
-}
-
-// remarks are for the log.
-type remarks struct {
-	matched []string
-	shadow  []logline.Shadow
-	notes   []string
-	// decision is here to spare each verdict an allocation.
-	decision logline.Decision
-}
-
-// spareWalks are reused, since a walk is the largest thing that a RCPT would allocate.
-var spareWalks = sync.Pool{New: func() any { return new(walk) }}
-
-func (w *walk) release() {
-	*w = walk{}
-	spareWalks.Put(w)
-}
-
-func (t *Transaction) newWalk(stage door.Stage, rcpt *recipient) *walk {
-	w := spareWalks.Get().(*walk)
-	*w = walk{
-		Transaction: t, stage: stage, rcpt: rcpt, address: rcpt.address, external: rcpt.external,
+func newWalk(f *facts, counted *tally, rcpt *recipient, at place) *walk {
+	return &walk{
+		facts: f,
+		fate:  fate{rcpt: rcpt, address: at.address},
+		trial: trial{facts: f, tally: counted, rcpt: rcpt, place: at, tracing: f.policy.services.Trace != nil},
 		// An external relay has accepted the mail already, so only the gate refuses at RCPT.
-		waiting: stage == door.AtRcpt && t.relay != nil,
+		waiting: f.clientIsHidden(),
 	}
-	return w
 }
 
 // run walks the top-level rules, the source block's and the destination
@@ -93,8 +56,8 @@ func (w *walk) walkDestinations(source block) {
 }
 
 func (w *walk) matchBlock(among blocks, a address.Address) block {
-	b, err := among.match(a)
-	if err != nil && !w.ended {
+	b, err := among.match(w.ctx, a)
+	if err != nil && (!w.ended || w.action == door.Junk) { // junk still needs the block's aliases
 		w.end(faultRuling(door.RuleBlocks, ourFault(err)))
 	}
 	return b
@@ -105,9 +68,14 @@ func (w *walk) walkRules(rules []*rule) {
 		if w.ended && !w.mayBeJunked() {
 			return
 		}
-		if !w.ended || r.Action == config.ReplaceRecipient {
-			w.current = evaluation{rule: r}
-			w.trace(r, w.step(r, rules[i+1:]))
+		if w.ended && r.action.replaces != theRecipient {
+			continue
+		}
+		w.trial.begin(r)
+		result := w.step(r, rules[i+1:])
+		w.notes.addAll(w.trial.notes)
+		if w.trial.tracing {
+			w.policy.services.Trace(w.trial.step(result))
 		}
 	}
 }
@@ -115,99 +83,83 @@ func (w *walk) walkRules(rules []*rule) {
 // mayBeJunked reports whether a walk that has ended may still send its copy to
 // junk_to. The aliases below must then be resolved, or the copy would bounce.
 func (w *walk) mayBeJunked() bool {
-	diverts := w.policy.config.Message.Mixed == config.Divert || w.stage == door.AfterMessage && w.policy.junkTo != nil && len(w.recipients) > 1
+	diverts := w.policy.config.Message.Mixed == config.Divert
 	if w.stage == door.AtRcpt {
 		return w.action == "" && (w.capped() || diverts) // a refusal waits for the message
 	}
-	return w.action == door.Junk || (w.action == door.Reject || w.action == door.Defer && !w.ours) && diverts
+	// In any mode, a refused copy is junked if its recipient cannot be sent apart.
+	diverts = diverts || w.policy.junkTo != nil && len(w.recipients) > 1
+	return w.action == door.Junk || diverts && w.reply.Refuses() && !w.awaitsRepair()
 }
 
-// step tries one rule, and says what came of it for the trace.
-func (w *walk) step(r *rule, below []*rule) string {
-	if why := w.passesOver(r); why != "" {
-		return why
+// step tries one rule.
+func (w *walk) step(r *rule, below []*rule) door.Result {
+	if why := w.passesOver(r); why != door.NotPassedOver {
+		return passedOver(why)
 	}
-	selected := w.selects(r)
-	if w.current.fault == nil {
-		if !selected {
-			return doesNotApply
-		}
-		if w.role.front() && r.needs.any(needCheck|needConnections) {
-			return w.leaveToMilter()
-		}
-		if w.content.BeforeData && r.needs.any(needSize) {
-			// Nothing below such an accept may happen yet.
-			w.ended = w.ended || r.Action == config.Accept && !r.shadow
-			return "passed over: the size is not known yet"
-		}
-		if w.tooEarlyFor(r) {
-			return w.await(r)
-		}
-		w.askChecksAhead(r, below)
-		selected = w.holds(r)
-		if assume := w.policy.services.Assume; assume != nil {
-			selected = assume(w.stepOf(r, ""), selected)
-		}
+	t := &w.trial
+	applies := t.selects()
+	switch {
+	case t.failed():
+		return w.onFault(r)
+	case !applies:
+		return door.Result{Kind: door.DoesNotApply}
+	case w.role.front() && r.needs.any(needCheck|needConnections):
+		return w.leaveToMilter()
+	case w.content.BeforeData && r.needs.any(needSize):
+		// Nothing below such an accept may happen yet.
+		w.ended = w.ended || r.action.ends == door.Accept && !r.shadow
+		return passedOver(door.SizeUnknown)
+	case w.tooEarlyFor(r):
+		return w.await(r)
+	}
+
+	w.askChecksAhead(r, below)
+	applies = t.holds()
+	if assume := w.policy.services.Assume; assume != nil {
+		applies = assume(t.step(door.Result{}), applies)
 	}
 	switch {
-	case w.current.failed():
+	case t.failed():
 		return w.onFault(r)
-	case !selected:
-		return doesNotApply
-	default:
-		return w.apply(r)
+	case !applies:
+		return door.Result{Kind: door.DoesNotApply}
+	case w.role.front() && r.action.state == counts:
+		w.leftToMilter = append(w.leftToMilter, r)
+		return passedOver(door.LeftToMilter)
+	case w.role.front() && r.action.state == writes:
+		return w.leaveToMilter() // a refusal here would keep the milter from writing
+	case w.unsure != nil && r.action.state == writes:
+		return passedOver(door.AcceptUndecided)
 	}
+	return w.carryOut(r)
 }
 
-const doesNotApply = "does not apply"
+func passedOver(why door.Why) door.Result { return door.Result{Kind: door.PassedOver, Why: why} }
 
-// passesOver says why a rule is not for this door or this mail, or gives "".
-func (w *walk) passesOver(r *rule) string {
+// passesOver says why a rule is not for this door or this mail.
+func (w *walk) passesOver(r *rule) door.Why {
+	a := r.action
 	switch {
 	case r.needs.any(w.role.lacks), w.relay != nil && w.role.lacks.any(needHeader) && r.needs.any(needClient):
-		return "passed over: this door cannot carry it out"
+		return door.DoorCannot
 	case w.role.front() && !r.concernsFront():
-		return "left to the milter"
-	case w.role.local() && (r.refuses() || r.changesState() || r.needs.any(needDelegated)):
-		return "passed over for local mail"
-	case w.relay != nil && (r.throttles() || r.needs.any(needDelegated|needConnections)):
-		return "passed over for mail from an external relay"
-	case r.Action == config.Greylist && (w.trusted || !w.client.IP.IsValid()):
-		return "passed over for a trusted or unknown client"
+		return door.LeftToMilter
+	case w.role.local() && (a.refuses() || r.hasSideEffects()):
+		return door.LocalMail
+	case w.relay != nil && (a.state == counts || r.needs.any(needDelegated|needConnections)):
+		return door.RelayedMail
+	case r.needs.any(needStranger) && (w.trusted || !w.client.IP.IsValid()):
+		return door.NoStranger
 	case r.shadow && w.shadowEnded:
-		return "not reached, were the shadow rules in force"
-	case r.Action == config.ReplaceRecipient && w.rewrite != nil, r.Action == config.ReplaceSender && w.newSender != nil:
-		return "passed over: the address has been replaced already"
-	case w.planOnly && (r.Action == config.Discard || !w.waiting && (r.changesState() || r.needs.any(needDelegated))):
-		return "passed over"
+		return door.ShadowEnded
+	case a.replaces == theRecipient && w.rewrite != nil, a.replaces == theSender && w.newSender != nil:
+		return door.ReplacedAlready
+	case w.forecastOnly && (a.ends == door.Discard || !w.waiting && r.hasSideEffects()):
+		return door.DoorCannot
 	}
-	return ""
+	return door.NotPassedOver
 }
-
-// selects tries the selectors that can be tried at this stage.
-func (w *walk) selects(r *rule) bool {
-	if r.senders != nil && !w.found(r.senders.Err(), r.senders.Contains(w.envelope.Sender)) ||
-		r.recipients != nil && !w.found(r.recipients.Err(), r.recipients.Contains(w.address)) {
-		return false
-	}
-	if w.clientIsHidden() {
-		return true
-	}
-	c := w.client
-	return (r.clients == nil || c.IP.IsValid() && w.found(r.clients.Err(), r.clients.Contains(c.IP))) &&
-		(r.helos == nil || c.Helo != "" && w.found(r.helos.Err(), r.helos.Contains(c.Helo))) &&
-		(r.logins == nil || c.Login != "" && w.found(r.logins.Err(), r.logins.Contains(c.Login)))
-}
-
-// found passes on a list's answer. A "no" from a list that has never loaded is a fault.
-func (w *walk) found(unloaded error, contains bool) bool {
-	if !contains {
-		w.failOn(unloaded)
-	}
-	return contains
-}
-
-func (w *walk) clientIsHidden() bool { return w.stage == door.AtRcpt && w.relay != nil }
 
 // tooEarlyFor reports whether a rule must wait for the message. Side effects
 // wait if an accept above could still spare the recipient them.
@@ -218,13 +170,13 @@ func (w *walk) tooEarlyFor(r *rule) bool {
 	overruled := w.waiting || r.shadow && w.shadowWaiting
 	return r.needs.any(needMessage) ||
 		r.needs.any(needClient) && w.clientIsHidden() ||
-		overruled && (r.changesState() || r.needs.any(needDelegated) || r.shadow)
+		overruled && (r.hasSideEffects() || r.shadow)
 }
 
 // await notes a rule that the message will decide.
-func (w *walk) await(r *rule) string {
+func (w *walk) await(r *rule) door.Result {
 	w.rcpt.awaits = true
-	if r.Action == config.Accept {
+	if r.action.ends == door.Accept {
 		w.shadowWaiting = true
 		w.waiting = w.waiting || !r.shadow
 	}
@@ -232,53 +184,110 @@ func (w *walk) await(r *rule) string {
 		return w.leaveToMilter()
 	}
 	if !r.shadow {
-		w.expect(r)
+		w.forecast.possible(&w.trial)
 	}
-	return door.Waits
+	return door.Result{Kind: door.Waits}
 }
 
-func (w *walk) leaveToMilter() string {
-	w.ended = true
-	return "left to the milter"
+// carryOut gives a rule that applies its effect.
+func (w *walk) carryOut(r *rule) door.Result {
+	t := &w.trial
+	t.dry = r.shadow && r.action.state == writes
+	e := t.perform()
+	switch {
+	case t.failed():
+		return w.onFault(r)
+	case e.idle:
+		return door.Result{Kind: door.DoesNotApply, Detail: e.detail}
+	case r.action.state == counts && !e.ends: // it has let the recipient pass
+	case r.shadow:
+		return w.noteShadow(r, e)
+	case w.unsure != nil && !w.ended && r.action.changesFate(e):
+		if e.to != nil { // the cap may junk the copy, which must go where the alias leads
+			w.rewrite, w.to = r, e.to
+		}
+		w.endOnFault(r, w.unsure)
+		return door.Result{Kind: door.Undecided, Why: door.AcceptUndecided}
+	case e.ends:
+		return w.decide(r, e)
+	default:
+		w.absorb(r.label, e)
+		if e.to != nil {
+			w.rewrite = r
+		}
+		w.forecast.certain(t)
+	}
+	w.matched = append(w.matched, r.label)
+	return door.Result{Kind: door.Applied, Action: door.Action(r.Action), Detail: e.detail}
+}
+
+func (w *walk) noteShadow(r *rule, e effect) door.Result {
+	would := ruling{action: door.Action(r.Action)}
+	if e.ends {
+		w.shadowEnded = true
+		would = w.rulingOf(r, e)
+	}
+	w.shadow = append(w.shadow, door.Shadow{Rule: r.label, Action: string(would.action), Reply: would.reply.String()})
+	return door.Result{Kind: door.Shadowed, Action: would.action}
+}
+
+// decide ends the walk.
+func (w *walk) decide(r *rule, e effect) door.Result {
+	if w.role.front() && r.action.refuses() && w.milterWouldThrottle() {
+		return w.leaveToMilter()
+	}
+	w.forecast.certain(&w.trial)
+	if w.waiting && (r.action.refuses() || w.caps(r.action)) {
+		w.rcpt.awaits, w.ended = true, true
+		return door.Result{Kind: door.Waits}
+	}
+	w.end(w.rulingOf(r, e))
+	w.matched = append(w.matched, r.label) // in case another verdict takes its place
+	return w.result()
+}
+
+// rulingOf is what an effect that ends the walk comes to.
+func (w *walk) rulingOf(r *rule, e effect) ruling {
+	switch {
+	case w.caps(r.action):
+		return cappedRuling(r.label, "the rule says "+string(r.Action))
+	case r.action.refuses():
+		return refusal(r.label, r.reply.render(&w.trial, e), e.detail)
+	default:
+		return ruling{action: r.action.ends, rule: r.label}
+	}
 }
 
 // onFault deals with a rule that could not be decided.
-func (w *walk) onFault(r *rule) string {
-	f := w.current.fault
+func (w *walk) onFault(r *rule) door.Result {
+	f := w.trial.fault
 	switch {
-	case w.current.unscanned:
-		return "passed over: no scanner's result for this message"
-	case r.shadow || r.OnError == config.IgnoreErrors || w.planOnly && !w.waiting:
-		w.note(r.Name + " was passed over: " + f.cause)
-		return "passed over: " + f.cause
+	case w.trial.unscanned:
+		return passedOver(door.Unscanned)
+	case r.shadow || r.OnError == config.IgnoreErrors || w.forecastOnly && !w.waiting:
+		w.trial.note(r.label + " was passed over: " + f.cause)
+		return door.Result{Kind: door.PassedOver, Why: door.Failed, Detail: f.cause}
 	case w.waiting:
 		return w.await(r)
-	case r.Action == config.Accept:
-		// It matters only if a rule below would stop the mail.
+	case r.action.ends == door.Accept:
+		// It matters only if a rule below would change the mail's fate.
 		w.unsure = f
-		w.expectShield(r)
-		return "undecided: " + f.cause
+		w.forecast.possible(&w.trial)
 	default:
 		w.endOnFault(r, f)
-		return "undecided: " + f.cause
 	}
+	return door.Result{Kind: door.Undecided, Why: door.Failed, Detail: f.cause}
 }
 
 func (w *walk) endOnFault(r *rule, f *fault) {
 	if f.theirs && w.capped() {
-		w.end(cappedRuling(r.Name, f.cause))
+		w.end(cappedRuling(r.label, f.cause))
 		return
 	}
-	ruled := faultRuling(r.Name, f)
-	if !f.reply.Refuses() {
-		ruled.action = door.Hold
-		w.addItem(wholeMessage, "held on a fault")
+	w.end(faultRuling(r.label, f))
+	if w.action == door.Hold {
+		w.forecast.add(prospect{reach: wholeMessage, effect: "held on a fault"})
 	}
-	w.end(ruled)
-}
-
-func cappedRuling(rule, instead string) ruling {
-	return ruling{action: door.Junk, rule: rule, reason: "mail from an external relay is junked, not refused: " + instead}
 }
 
 func (w *walk) end(r ruling) {
@@ -288,21 +297,47 @@ func (w *walk) end(r ruling) {
 	}
 }
 
-// verdict is the walk's result as a door takes it.
-func (w *walk) verdict() door.Verdict {
-	if w.stage == door.AtRcpt && w.rcpt.awaits && !w.reply.Refuses() {
-		w.ruling = ruling{reason: "some rules wait for the message"}
+func (w *walk) leaveToMilter() door.Result {
+	w.ended = true
+	return passedOver(door.LeftToMilter)
+}
+
+// milterWouldThrottle reports whether a rule that policyd has left to the milter
+// would defer. policyd must then hold its own refusal back, or the client would
+// get another answer than the policy's.
+func (w *walk) milterWouldThrottle() bool {
+	return slices.ContainsFunc(w.leftToMilter, func(r *rule) bool {
+		peek := w.trial
+		peek.begin(r)
+		peek.dry = true
+		return peek.perform().ends || peek.fault != nil
+	})
+}
+
+// askChecksAhead asks, side by side, the checks that this walk is sure to need:
+// those of r, and of the rules below it up to the first that could end the walk.
+func (w *walk) askChecksAhead(r *rule, below []*rule) {
+	if !slices.ContainsFunc(r.sureChecks, w.trial.hasYetToAsk) {
+		return
 	}
-	if w.role.front() && !w.reply.Refuses() {
-		w.matched, w.shadow = nil, nil // the milter will log them
+	names, ahead := slices.Clone(r.sureChecks), w.trial
+	for last := r; len(below) > 0 && (last.shadow || last.action.ends == ""); last, below = below[0], below[1:] {
+		next := below[0]
+		ahead.begin(next)
+		if w.passesOver(next) == door.NotPassedOver && !w.tooEarlyFor(next) && !next.needs.any(needDelegated) && ahead.selects() {
+			names = append(names, next.sureChecks...)
+		}
 	}
-	if w.action == "" {
-		w.action, w.rule = door.Accept, door.RuleDefault
+	w.trial.askChecks(names)
+}
+
+// overrule ends the walk with a ruling that no rule of the file gave, unless that is zero.
+func (w *walk) overrule(r ruling) {
+	if r.action == "" {
+		return
 	}
-	v := door.Verdict{Recipient: w.rcpt.address, Action: w.action, Rule: w.rule, Reply: w.reply, Reason: w.fullReason()}
-	if !w.reply.Refuses() && !v.Dropped() {
-		v.To = w.to
+	w.end(r)
+	if w.trial.tracing {
+		w.policy.services.Trace(door.Step{Stage: w.stage, Recipient: w.rcpt.address, Rule: r.rule, Result: r.result()})
 	}
-	v.MayRelay = w.rcpt.external && !w.reply.Refuses()
-	return v
 }

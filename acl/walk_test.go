@@ -4,7 +4,6 @@ import (
 	"fmt"
 	"testing"
 
-	"github.com/postern/postern/internal/observe/logline"
 	"github.com/postern/postern/internal/policy/door"
 	"github.com/postern/postern/internal/testkit/policytest"
 )
@@ -124,11 +123,11 @@ func TestReplies(t *testing.T) {
 }
 
 // logged sends mail and returns the decision log's lines.
-func logged(t *testing.T, text string, m mail) []logline.Decision {
+func logged(t *testing.T, text string, m mail) []door.Decision {
 	t.Helper()
 	s := policytest.Load(t, site+text)
-	var lines []logline.Decision
-	s.Services.Log = func(d *logline.Decision) { lines = append(lines, *d) }
+	var lines []door.Decision
+	s.Services.Log = func(d *door.Decision) { lines = append(lines, *d) }
 	m.send(s.Policy.With(s.Services))
 	return lines
 }

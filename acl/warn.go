@@ -20,6 +20,9 @@ func (c *compiler) warn() {
 	c.warnOfUnreachable(c.rules)
 	for _, r := range c.all {
 		c.warnOfNeverTrue(r)
+		if r.label != r.Name && r.Has("name") {
+			c.warnings.Addf(r.At("name"), "the name %q is taken, so the log and the metrics call this rule %q; give it a name of its own", r.Name, r.label)
+		}
 	}
 	if c.config.Milterd == nil {
 		c.warnWithoutMilter()
@@ -44,8 +47,8 @@ func (c *compiler) warnOfRelay() {
 
 func (c *compiler) warnOfUnreachable(rules []*rule) {
 	for i, r := range rules[:max(0, len(rules)-1)] {
-		if r.endsWalk() && r.when == nil && r.senders == nil && !r.needs.any(needClient|needRecipient) && !r.shadow {
-			c.warnings.Addf(rules[i+1].Pos(), "the rule %q is never reached: %q above it always applies", rules[i+1].Name, r.Name)
+		if r.action.alwaysEnds() && r.when == nil && r.senders == nil && !r.needs.any(needClient|needRecipient) && !r.shadow {
+			c.warnings.Addf(rules[i+1].Pos(), "the rule %q is never reached: %q above it always applies", rules[i+1].label, r.label)
 			return
 		}
 	}
@@ -92,12 +95,12 @@ func (c *compiler) warnWithoutMilter() {
 			why = "needs the message's headers; " + onlyExim
 		case r.needs.any(needEdits):
 			why = "edits the message; " + onlyExim
-		case r.needs.any(needSize) && (r.Action == config.AddHeader || r.Action == config.Junk):
+		case r.needs.any(needSize) && r.action.ends == "" && (r.action.reach == wholeMessage || r.action.reach == junkCopy):
 			why = "adds a header once the size is known, which is too late for Postfix; " + onlyExim
 		default:
 			continue
 		}
-		c.warnings.Addf(r.Pos(), "the rule %q %s", r.Name, why)
+		c.warnings.Addf(r.Pos(), "the rule %q %s", r.label, why)
 	}
 	settings := c.config.Message
 	if settings.Mixed == config.Retry {

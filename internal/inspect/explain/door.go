@@ -72,16 +72,6 @@ func (c *Case) readPath(text string) (address.Address, address.Path) {
 	return address.Parse(text), path
 }
 
-// CheckOf names the check that a fact comes from, or gives "".
-func CheckOf(fact door.Reading) string {
-	rest, ok := strings.CutPrefix(fact.Name, "check.")
-	if !ok {
-		return ""
-	}
-	name, _, _ := strings.Cut(rest, ".")
-	return name
-}
-
 func (p *play) size() int64 {
 	if p.Case.Size == 0 && p.Case.Message != nil {
 		return p.Case.Message.Size()
@@ -104,6 +94,8 @@ func (p *play) content(ctx context.Context, kind door.Kind) door.Content {
 		if wants.Body {
 			content.Signatures = p.verifyAsExim(ctx, m)
 		}
+	case len(m.Header) > message.MaxHeaderFields:
+		content.Message.Header, content.HeaderTooLarge = m.Header[:message.MaxHeaderFields], true
 	case wants.Body:
 		content.Message.Body = m.Body
 	case !wants.Size:

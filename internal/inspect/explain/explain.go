@@ -86,6 +86,9 @@ func (p *Player) Play(ctx context.Context, c Case) *Result {
 	}
 	p.current.Store(current)
 	for _, a := range c.Recipients {
+		if path, typed := c.recipientPaths[a]; typed && !path.Ambiguous && a.NeedsDomain() {
+			a = current.policy.Begin(&door.Envelope{Door: c.Door, Peer: c.Peer, Sender: c.Sender}).Mailbox(a)
+		}
 		if current.byName[a] == nil {
 			current.byName[a] = &Recipient{Verdict: door.Verdict{Recipient: a}}
 			current.Recipients = append(current.Recipients, current.byName[a])

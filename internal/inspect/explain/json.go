@@ -10,7 +10,6 @@ import (
 	"unicode/utf16"
 
 	"github.com/postern/postern/internal/mail/address"
-	"github.com/postern/postern/internal/observe/logline"
 	"github.com/postern/postern/internal/policy/door"
 )
 
@@ -28,18 +27,18 @@ type Document struct {
 
 // JSONRecipient is a Recipient in a Document.
 type JSONRecipient struct {
-	Address  string           `json:"address"`
-	Action   door.Action      `json:"action"`
-	Rule     string           `json:"rule,omitempty"`
-	Reply    string           `json:"reply,omitempty"`
-	Stage    door.Stage       `json:"stage"`
-	Split    bool             `json:"split"`
-	Attempts []JSONAttempt    `json:"attempts,omitempty"`
-	Reason   string           `json:"reason,omitempty"`
-	Fault    bool             `json:"fault,omitempty"`
-	To       []string         `json:"to,omitempty"`
-	Shadow   []logline.Shadow `json:"shadow,omitempty"`
-	Steps    []JSONStep       `json:"steps,omitempty"`
+	Address  string        `json:"address"`
+	Action   door.Action   `json:"action"`
+	Rule     string        `json:"rule,omitempty"`
+	Reply    string        `json:"reply,omitempty"`
+	Stage    door.Stage    `json:"stage"`
+	Split    bool          `json:"split"`
+	Attempts []JSONAttempt `json:"attempts,omitempty"`
+	Reason   string        `json:"reason,omitempty"`
+	Fault    bool          `json:"fault,omitempty"`
+	To       []string      `json:"to,omitempty"`
+	Shadow   []door.Shadow `json:"shadow,omitempty"`
+	Steps    []JSONStep    `json:"steps,omitempty"`
 }
 
 // JSONAttempt is an Attempt in a Document.
@@ -89,7 +88,7 @@ func (r *Recipient) document() JSONRecipient {
 		d.Attempts = append(d.Attempts, JSONAttempt{a.Transaction, a.Stage, a.Reply.String()})
 	}
 	for _, s := range r.Steps {
-		d.Steps = append(d.Steps, JSONStep{s.Stage, s.Rerouted.String(), s.Rule, s.Where, s.Result, s.Facts})
+		d.Steps = append(d.Steps, JSONStep{s.Stage, s.Rerouted.String(), s.Rule, s.Where, describe(s.Result), s.Facts})
 	}
 	return d
 }

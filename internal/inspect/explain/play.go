@@ -9,7 +9,6 @@ import (
 	"github.com/postern/postern/acl"
 	"github.com/postern/postern/internal/mail/address"
 	"github.com/postern/postern/internal/net/resolver"
-	"github.com/postern/postern/internal/observe/logline"
 	"github.com/postern/postern/internal/policy/door"
 	"github.com/postern/postern/internal/state"
 )
@@ -23,7 +22,7 @@ type play struct {
 	taken  map[state.Counter]int64 // what its own recipients have counted
 	byName map[address.Address]*Recipient
 	// logged is the latest line for each recipient of the question being asked.
-	logged []logline.Decision
+	logged []door.Decision
 }
 
 // transact is one SMTP transaction. It returns the recipients that must wait for their turn.
@@ -71,7 +70,7 @@ func (p *play) askAtRcpt(ctx context.Context, doors []door.Kind, asked []*acl.Tr
 			p.record(r, door.AtRcpt, door.Verdict{
 				Recipient: r.Recipient, Action: door.Reject, Rule: door.RulePath, Reply: reply,
 				Reason: "the MTA may read " + path.Given + " as another address",
-			}, &logline.Decision{})
+			}, &door.Decision{})
 			return
 		}
 		verdict := t.Recipient(ctx, r.Recipient)
@@ -112,7 +111,7 @@ func markUndecided(recipients []*Recipient) (found bool) {
 	return found
 }
 
-func (p *play) record(r *Recipient, stage door.Stage, verdict door.Verdict, line *logline.Decision) {
+func (p *play) record(r *Recipient, stage door.Stage, verdict door.Verdict, line *door.Decision) {
 	r.Verdict, r.Stage, r.Fault, r.Shadow = verdict, stage, line.Fault, line.Shadow
 	if p.Relay = line.Relay; line.Client.IsValid() {
 		p.Client = line.Client
@@ -136,7 +135,7 @@ func (p *play) noteWhatWasNotAsked() {
 func (p *play) hasRead(check string) bool {
 	for _, r := range p.Recipients {
 		for _, step := range r.Steps {
-			if slices.ContainsFunc(step.Facts, func(fact door.Reading) bool { return CheckOf(fact) == check }) {
+			if slices.ContainsFunc(step.Facts, func(fact door.Reading) bool { return fact.Check == check }) {
 				return true
 			}
 		}

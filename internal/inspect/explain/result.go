@@ -5,7 +5,6 @@ import (
 	"slices"
 
 	"github.com/postern/postern/internal/mail/address"
-	"github.com/postern/postern/internal/observe/logline"
 	"github.com/postern/postern/internal/policy/door"
 )
 
@@ -36,7 +35,7 @@ type Recipient struct {
 	Attempts []Attempt
 	// Fault says that something failed, and the verdict is not what the policy asks for.
 	Fault  bool
-	Shadow []logline.Shadow
+	Shadow []door.Shadow
 	Steps  []door.Step // of that transaction
 }
 
@@ -75,9 +74,10 @@ func (r *Recipient) Told() string {
 // Waiting names the rules that RCPT was too early for.
 func (r *Recipient) Waiting() []string {
 	var rules []string
+	seen := map[string]bool{}
 	for _, step := range r.Steps {
-		if step.Result == door.Waits && !slices.Contains(rules, step.Rule) {
-			rules = append(rules, step.Rule)
+		if step.Result.Kind == door.Waits && !seen[step.Rule] {
+			rules, seen[step.Rule] = append(rules, step.Rule), true
 		}
 	}
 	return rules

@@ -12,7 +12,6 @@ import (
 	"github.com/postern/postern/internal/conf/tomlfile"
 	"github.com/postern/postern/internal/host/setup"
 	"github.com/postern/postern/internal/net/resolver"
-	"github.com/postern/postern/internal/observe/logline"
 	"github.com/postern/postern/internal/policy/door"
 	"github.com/postern/postern/internal/state"
 	"github.com/postern/postern/internal/state/connections"
@@ -50,7 +49,7 @@ func (p *Player) services() door.Services {
 		Notify:      func(context.Context, door.Notice) error { return nil },
 		Assume:      p.world.Assume,
 		Trace:       func(step door.Step) { p.current.Load().trace(step) },
-		Log: func(d *logline.Decision) {
+		Log: func(d *door.Decision) {
 			current := p.current.Load()
 			current.logged = append(current.logged, *d)
 		},

@@ -8,6 +8,7 @@ import (
 	"strings"
 
 	"github.com/postern/postern/internal/inspect/page"
+	"github.com/postern/postern/internal/mail/address"
 	"github.com/postern/postern/internal/policy/door"
 )
 
@@ -56,10 +57,13 @@ func (r *Result) writeEnvelope(p *page.Page) {
 // writeWalks shows the whole walk at RCPT, and what is new in the one after the message.
 func (r *Result) writeWalks(p *page.Page, rcpt *Recipient) {
 	var early, late []door.Step
+	seen := map[stepOutline][]door.Reading{}
 	for _, step := range rcpt.Steps {
+		outline := stepOutline{step.Rule, step.Rerouted, describe(step.Result)}
+		facts, repeated := seen[outline]
 		if step.Stage == door.AtRcpt {
-			early = append(early, step)
-		} else if r.Case.Message != nil && !slices.ContainsFunc(early, func(seen door.Step) bool { return sameStep(seen, step) }) {
+			early, seen[outline] = append(early, step), step.Facts
+		} else if r.Case.Message != nil && (!repeated || !slices.Equal(facts, step.Facts)) {
 			late = append(late, step)
 		}
 	}
@@ -77,14 +81,16 @@ func (r *Result) writeWalks(p *page.Page, rcpt *Recipient) {
 	}
 }
 
-func sameStep(a, b door.Step) bool {
-	return a.Rule == b.Rule && a.Where == b.Where && a.Rerouted == b.Rerouted && a.Result == b.Result && slices.Equal(a.Facts, b.Facts)
+type stepOutline struct {
+	rule     string
+	rerouted address.Address
+	result   string
 }
 
 func writeSteps(p *page.Page, steps []door.Step) {
 	for _, step := range steps {
 		_, where := filepath.Split(step.Where)
-		result := step.Result
+		result := describe(step.Result)
 		if !step.Rerouted.IsNull() {
 			result = "for " + step.Rerouted.String() + ": " + result
 		}

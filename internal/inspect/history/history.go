@@ -16,6 +16,7 @@ import (
 
 	"github.com/postern/postern/internal/inspect/page"
 	"github.com/postern/postern/internal/observe/logline"
+	"github.com/postern/postern/internal/policy/door"
 )
 
 // Log reads one or more files as one log.
@@ -63,7 +64,7 @@ func (l *Log) Read(in io.Reader) error {
 	return lines.Err()
 }
 
-func (l *Log) add(d *logline.Decision) {
+func (l *Log) add(d *door.Decision) {
 	if l.Decisions++; l.First.IsZero() || d.Time.Before(l.First) {
 		l.First = d.Time
 	}

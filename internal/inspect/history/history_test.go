@@ -8,12 +8,10 @@ import (
 	"strings"
 	"testing"
 	"time"
-
-	"github.com/postern/postern/internal/observe/logline"
 )
 
 func line(second int, id, stage, recipient, action string) string {
-	d := logline.Decision{Time: time.Unix(int64(second), 0), Door: "milterd", ID: id, Stage: stage, Recipient: recipient, Action: action}
+	d := door.Decision{Time: time.Unix(int64(second), 0), Door: "milterd", ID: id, Stage: stage, Recipient: recipient, Action: action}
 	return string(d.AppendJSON(nil)) + "\n"
 }
 

@@ -1,25 +1,24 @@
 package history
 
 import (
-	"github.com/postern/postern/internal/observe/logline"
 	"github.com/postern/postern/internal/policy/door"
 )
 
 // Mail is one SMTP transaction, as one door saw it.
 type Mail struct {
-	Lines               []*logline.Decision // in the log's order; never empty
+	Lines               []*door.Decision // in the log's order; never empty
 	firstLine, lastLine int
 }
 
 // Latest is the last line, which knows the most about the client.
-func (m *Mail) Latest() *logline.Decision { return m.Lines[len(m.Lines)-1] }
+func (m *Mail) Latest() *door.Decision { return m.Lines[len(m.Lines)-1] }
 
 // Judged reports whether the message itself came.
 func (m *Mail) Judged() bool { return afterMessage(m.Latest()) }
 
 // LastWords gives each recipient's last line, in the order of their first.
-func (m *Mail) LastWords() []*logline.Decision {
-	var words []*logline.Decision
+func (m *Mail) LastWords() []*door.Decision {
+	var words []*door.Decision
 	places := map[string]int{}
 	for _, d := range m.Lines {
 		if i, seen := places[d.Recipient]; seen {
@@ -48,17 +47,17 @@ const (
 )
 
 // StandingOf judges a last word.
-func StandingOf(d *logline.Decision) Standing {
+func StandingOf(d *door.Decision) Standing {
 	switch {
 	case d.Action == string(door.Split):
 		return SplitOff
 	case afterMessage(d) || d.Reply != "":
 		return Final
-	case d.Part == logline.Front:
+	case d.Part == door.Front:
 		return PassedOn
 	default:
 		return Unfinished
 	}
 }
 
-func afterMessage(d *logline.Decision) bool { return d.Stage == string(door.AfterMessage) }
+func afterMessage(d *door.Decision) bool { return d.Stage == string(door.AfterMessage) }

@@ -10,7 +10,7 @@ import (
 
 	"github.com/postern/postern/internal/conf/config"
 	"github.com/postern/postern/internal/inspect/page"
-	"github.com/postern/postern/internal/observe/logline"
+	"github.com/postern/postern/internal/policy/door"
 )
 
 // Stats counts each recipient's last word once.
@@ -52,7 +52,7 @@ func (s *Stats) Add(m *Mail) {
 	}
 }
 
-func (s *Stats) count(d *logline.Decision) {
+func (s *Stats) count(d *door.Decision) {
 	verdict := ruleAction{d.Rule, d.Action}
 	if d.Fault {
 		verdict.action += " (fault)"
@@ -98,16 +98,16 @@ func (s *Stats) writeTally(p *page.Page, title string, t tally) {
 }
 
 func (s *Stats) writeUnmatched(p *page.Page, policy *config.Config) {
-	titled := false
+	titled, labels := false, policy.Labels(door.BuiltInRules())
 	for rule := range policy.AllRules {
-		if s.seen[rule.Name] {
+		if s.seen[labels[rule]] {
 			continue
 		}
 		if !titled {
 			p.Section("Rules that never matched")
 			titled = true
 		}
-		p.Row("", rule.Name, rule.Pos().String())
+		p.Row("", labels[rule], rule.Pos().String())
 	}
 }
 

@@ -7,12 +7,11 @@ import (
 	"strings"
 
 	"github.com/postern/postern/internal/inspect/page"
-	"github.com/postern/postern/internal/observe/logline"
 	"github.com/postern/postern/internal/policy/door"
 )
 
 // PeerOf is the host that connected, which the log tells apart only where it is not the client.
-func PeerOf(d *logline.Decision) door.Peer {
+func PeerOf(d *door.Decision) door.Peer {
 	peer := door.Peer{IP: d.Client, Name: d.ClientName, Helo: d.Helo, Login: d.Login, TLS: d.TLS, Port: d.Port, Proxy: d.Proxy}
 	if d.Peer.IsValid() || d.Relay != "" {
 		peer.IP, peer.Name, peer.Helo, peer.TLS = d.Peer, d.PeerName, d.PeerHelo, false
@@ -41,7 +40,7 @@ func (m *Mail) tell(p *page.Page) {
 	}
 }
 
-func describeMessage(d *logline.Decision) string {
+func describeMessage(d *door.Decision) string {
 	var facts []string
 	if d.Size > 0 {
 		facts = append(facts, fmt.Sprintf("%d bytes", d.Size))
@@ -54,7 +53,7 @@ func describeMessage(d *logline.Decision) string {
 	return strings.Join(facts, ", ")
 }
 
-func describeVerdict(d *logline.Decision) string {
+func describeVerdict(d *door.Decision) string {
 	switch StandingOf(d) {
 	case SplitOff:
 		return "SPLIT off, to be sent again"
@@ -70,7 +69,7 @@ func describeVerdict(d *logline.Decision) string {
 	return fmt.Sprintf("%s by rule %s, %s, in %s", strings.ToUpper(d.Action), page.Quoted(d.Rule), stage, d.Door)
 }
 
-func remarks(d *logline.Decision) []string {
+func remarks(d *door.Decision) []string {
 	var lines []string
 	add := func(prefix, text string) {
 		if text != "" {

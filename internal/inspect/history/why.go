@@ -11,7 +11,7 @@ import (
 
 	"github.com/postern/postern/internal/inspect/page"
 	"github.com/postern/postern/internal/mail/address"
-	"github.com/postern/postern/internal/observe/logline"
+	"github.com/postern/postern/internal/policy/door"
 )
 
 // Search gathers the mail that has to do with one queue id, address, domain, login or IP address.
@@ -52,8 +52,8 @@ func NewSearch(text string) (*Search, error) {
 // Add keeps a mail if it is wanted.
 func (s *Search) Add(m *Mail) {
 	found := slices.ContainsFunc(m.Lines, s.matches)
-	passed := slices.ContainsFunc(m.Lines, func(d *logline.Decision) bool { return StandingOf(d) == PassedOn })
-	refused := slices.ContainsFunc(m.Lines, func(d *logline.Decision) bool { return StandingOf(d) == Final })
+	passed := slices.ContainsFunc(m.Lines, func(d *door.Decision) bool { return StandingOf(d) == PassedOn })
+	refused := slices.ContainsFunc(m.Lines, func(d *door.Decision) bool { return StandingOf(d) == Final })
 	switch {
 	case passed && (found || refused):
 		key := frontKeyOf(m)
@@ -65,7 +65,7 @@ func (s *Search) Add(m *Mail) {
 
 func frontKeyOf(m *Mail) frontKey { return frontKey{PeerOf(m.Lines[0]).IP, m.Lines[0].Sender} }
 
-func (s *Search) matches(d *logline.Decision) bool {
+func (s *Search) matches(d *door.Decision) bool {
 	if s.ip.IsValid() {
 		return d.Client == s.ip || d.Peer == s.ip
 	}

@@ -42,7 +42,7 @@ func (p *prober) predict(ctx context.Context, sender, recipient address.Address)
 	want.firm = !want.Temporary() && len(result.DNS) == 0
 	for _, step := range r.Steps {
 		for _, fact := range step.Facts {
-			if step.Stage == door.AtRcpt && (explain.CheckOf(fact) != "" || fact.Name == "client.name" || fact.Name == "client.connections") {
+			if step.Stage == door.AtRcpt && (fact.Check != "" || fact.Name == "client.name" || fact.Name == "client.connections") {
 				want.firm = false
 			}
 		}

@@ -9,7 +9,6 @@ import (
 	"github.com/postern/postern/internal/host/setup"
 	"github.com/postern/postern/internal/inspect/explain"
 	"github.com/postern/postern/internal/mail/address"
-	"github.com/postern/postern/internal/observe/logline"
 	"github.com/postern/postern/internal/policy/door"
 	"github.com/postern/postern/internal/state"
 	"github.com/postern/postern/internal/state/opener"
@@ -17,7 +16,7 @@ import (
 
 // past is what happened to one recipient at the time.
 type past struct {
-	*logline.Decision
+	*door.Decision
 	// undecided are the rules that its replay has had to take on trust.
 	undecided []Undecided
 	// throttled says that the limit or greylisting that deferred it was reached again.
@@ -39,8 +38,8 @@ func (p *past) trust(rule, lacks string) {
 	}
 }
 
-func inShadow(shadows []logline.Shadow, rule string) bool {
-	return slices.ContainsFunc(shadows, func(s logline.Shadow) bool { return s.Rule == rule })
+func inShadow(shadows []door.Shadow, rule string) bool {
+	return slices.ContainsFunc(shadows, func(s door.Shadow) bool { return s.Rule == rule })
 }
 
 // assumer plays cases, and takes the past's word for rules that the input cannot decide.
@@ -49,18 +48,16 @@ type assumer struct {
 	// lacks says what the input would need to know a fact, or "" if it does.
 	lacks func(door.Reading) string
 	// throttles has what each limit and greylist rule lacks.
-	throttles map[rulePlace]string
+	throttles map[string]string
 	pasts     map[address.Address]*past // of the case being played
 }
 
-type rulePlace struct{ name, where string }
-
 func newAssumer(s *setup.Setup, world explain.World, lacks func(door.Reading) string) *assumer {
-	a := &assumer{lacks: lacks, throttles: map[rulePlace]string{}}
+	a := &assumer{lacks: lacks, throttles: map[string]string{}}
 	needs := map[config.Action]string{config.RateLimit: "the counters at the time", config.Greylist: "the greylist at the time"}
-	for rule := range s.Config.AllRules {
+	for rule, label := range s.Config.Labels(door.BuiltInRules()) {
 		if what, ok := needs[rule.Action]; ok {
-			a.throttles[rulePlace{rule.Name, rule.Pos().String()}] = what
+			a.throttles[label] = what
 		}
 	}
 	world.Store, world.Assume = fullStore{opener.Empty()}, a.assume
@@ -69,7 +66,7 @@ func newAssumer(s *setup.Setup, world explain.World, lacks func(door.Reading) st
 }
 
 // play sends c to the recipients of these decisions, and hands each result to compare.
-func (a *assumer) play(ctx context.Context, c explain.Case, decisions []*logline.Decision, compare func(*past, *explain.Recipient)) {
+func (a *assumer) play(ctx context.Context, c explain.Case, decisions []*door.Decision, compare func(*past, *explain.Recipient)) {
 	if len(decisions) == 0 {
 		return
 	}
@@ -90,7 +87,7 @@ func (a *assumer) assume(step door.Step, holds bool) bool {
 			break
 		}
 	}
-	switch counts, throttles := a.throttles[rulePlace{step.Rule, step.Where}]; {
+	switch counts, throttles := a.throttles[step.Rule]; {
 	case throttles && (holds || lacks != ""):
 		then.trust(step.Rule, counts)
 		then.throttled = then.throttled || then.Rule == step.Rule && then.Reply != ""

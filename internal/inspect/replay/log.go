@@ -15,7 +15,6 @@ import (
 	"github.com/postern/postern/internal/mail/address"
 	"github.com/postern/postern/internal/mail/message"
 	"github.com/postern/postern/internal/net/resolver"
-	"github.com/postern/postern/internal/observe/logline"
 	"github.com/postern/postern/internal/policy/door"
 )
 
@@ -23,8 +22,8 @@ import (
 type logReplay struct {
 	*Run
 	*assumer
-	hops   int               // the most that any external relay adds
-	latest *logline.Decision // of the mail being replayed
+	hops   int            // the most that any external relay adds
+	latest *door.Decision // of the mail being replayed
 }
 
 func newLogReplay(r *Run) *logReplay {
@@ -41,7 +40,7 @@ func newLogReplay(r *Run) *logReplay {
 }
 
 func (l *logReplay) replay(ctx context.Context, m *history.Mail) {
-	var final, unfinished []*logline.Decision
+	var final, unfinished []*door.Decision
 	for _, d := range m.LastWords() {
 		switch standing := history.StandingOf(d); {
 		case standing == history.SplitOff, d.Rule == door.RuleRetry && d.Reply != "":
@@ -81,18 +80,18 @@ func differs(then *past, now *explain.Recipient) bool {
 
 // gateLacksSPF reports, and notes, a refusal that only the want of an SPF result gave.
 func (l *logReplay) gateLacksSPF(then *past, now *explain.Recipient) bool {
-	lacks := !l.knowsSPF() && strings.Contains(now.Reason, door.ReasonSPF)
+	lacks := !l.knowsSPF() && now.BySPF
 	if lacks {
 		then.trust(now.Rule, "DNS")
 	}
 	return lacks
 }
 
-func doorOf(d *logline.Decision) door.Kind {
+func doorOf(d *door.Decision) door.Kind {
 	switch {
-	case d.Part == logline.Local:
+	case d.Part == door.Local:
 		return door.LocalMilter
-	case d.Part == logline.PRDR:
+	case d.Part == door.PRDR:
 		return door.EximPRDR
 	case d.MTA == "exim":
 		return door.Exim
@@ -141,7 +140,7 @@ func (l *logReplay) missing(fact door.Reading) string {
 	case family == "dkim", family == "dmarc", family == "arc":
 		return "the message, and DNS"
 	case family == "check":
-		return answerOf(explain.CheckOf(fact))
+		return answerOf(fact.Check)
 	default:
 		return ""
 	}

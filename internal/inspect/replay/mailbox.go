@@ -16,7 +16,6 @@ import (
 	"github.com/postern/postern/internal/checks/configured"
 	"github.com/postern/postern/internal/inspect/explain"
 	"github.com/postern/postern/internal/mail/message"
-	"github.com/postern/postern/internal/observe/logline"
 	"github.com/postern/postern/internal/policy/door"
 )
 
@@ -47,8 +46,8 @@ func (r *Run) mailboxes() *mailboxReplay {
 }
 
 func (m *mailboxReplay) missing(fact door.Reading) string {
-	if _, delegated := m.delegated[explain.CheckOf(fact)]; delegated {
-		return answerOf(explain.CheckOf(fact))
+	if _, delegated := m.delegated[fact.Check]; delegated {
+		return answerOf(fact.Check)
 	}
 	if fact.Name == "client.connections" {
 		return connectionsThen
@@ -115,9 +114,9 @@ func (m *mailboxReplay) replay(ctx context.Context, place, mboxSender string, te
 		m.report.skip("message", "whose envelope is not known", place+": "+err.Error())
 		return
 	}
-	var accepted []*logline.Decision
+	var accepted []*door.Decision
 	for _, recipient := range arrival.recipients {
-		accepted = append(accepted, &logline.Decision{
+		accepted = append(accepted, &door.Decision{
 			Time: arrival.at, QueueID: place, Client: arrival.Peer.IP,
 			Sender: arrival.Sender.String(), Recipient: recipient.String(), Action: string(door.Accept),
 		})

@@ -139,9 +139,10 @@ func (t *test) checkExpect() {
 }
 
 func (t *test) checkRule() {
-	names := append(door.BuiltInRules(), door.RulePath)
+	names := door.BuiltInRules()
+	labels := t.setup.Config.Labels(door.BuiltInRules())
 	for rule := range t.setup.Config.AllRules {
-		names = append(names, rule.Name)
+		names = append(names, rule.Name, labels[rule])
 	}
 	if t.Rule != "" && !slices.Contains(names, t.Rule) {
 		t.problems.Addf(t.At("rule"), "there is no rule named %q%s", t.Rule, suggest.Hint(t.Rule, names))

@@ -15,6 +15,7 @@ import (
 	"github.com/postern/postern/internal/conf/tomlfile"
 	"github.com/postern/postern/internal/host/setup"
 	"github.com/postern/postern/internal/inspect/explain"
+	"github.com/postern/postern/internal/policy/door"
 )
 
 // Report is what came of a file's tests.
@@ -68,7 +69,21 @@ func (t *test) run(ctx context.Context) (failures []tomlfile.Problem) {
 }
 
 func (t *test) isMetBy(r *explain.Recipient) bool {
-	return (t.Expect == string(r.Action) || strings.HasPrefix(r.Told(), t.Expect)) && (t.Rule == "" || t.Rule == r.Rule)
+	return (t.Expect == string(r.Action) || strings.HasPrefix(r.Told(), t.Expect)) && t.names(r.Rule)
+}
+
+// names reports whether the test allows the verdict to come from the rule with
+// this label. A name that several rules share stands for each of them.
+func (t *test) names(label string) bool {
+	if t.Rule == "" || t.Rule == label {
+		return true
+	}
+	for rule, its := range t.setup.Config.Labels(door.BuiltInRules()) {
+		if its == label {
+			return rule.Name == t.Rule
+		}
+	}
+	return false
 }
 
 func (t *test) describeFailure(r *explain.Recipient) string {

@@ -22,9 +22,6 @@ const (
 func BuiltInRules() []string {
 	return []string{
 		RuleDefault, RuleGate, RuleProxy, RuleSplit, RuleRetry, RuleSplitLimit, RuleBlocks, RuleLate,
-		RuleHops, RuleHeaders, RuleSize, RuleSign, RuleNotify,
+		RuleHops, RuleHeaders, RuleSize, RuleSign, RuleNotify, RulePath,
 	}
 }
-
-// ReasonSPF starts the reason of a gate's refusal that hung on the day's DNS.
-const ReasonSPF = "relay.require_spf"

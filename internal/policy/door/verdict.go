@@ -59,6 +59,8 @@ type Verdict struct {
 	Rule      string
 	Reply     Reply  // under Notify, what the notice says
 	Reason    string // for the operator, never for the client
+	// BySPF marks a refusal by relay.require_spf, which hangs on the day's DNS.
+	BySPF bool
 	// MayRelay is set for an outside recipient that has passed the gate and
 	// the rules. Nothing else may be answered with OK.
 	MayRelay bool

@@ -8,10 +8,17 @@ import (
 
 // Random draws policies and mail from one small world, in which rules often
 // apply and often get in each other's way. The same seed gives the same draws.
-type Random struct{ *rand.Rand }
+type Random struct {
+	*rand.Rand
+	// Outside lets rules reach outside the message: they count, greylist, ask the
+	// checks scan (of the body) and each (of a recipient), and read the file
+	// local.txt and the Redis hash kv. The policy must define those.
+	Outside bool
+	limits  int
+}
 
 // NewRandom returns the generator of a seed.
-func NewRandom(seed uint64) Random { return Random{rand.New(rand.NewPCG(seed, 0))} }
+func NewRandom(seed uint64) *Random { return &Random{Rand: rand.New(rand.NewPCG(seed, 0))} }
 
 // The hosts of Random's world. Only Insider may relay without a login.
 const (
@@ -23,25 +30,38 @@ const (
 
 // RandomZone is the DNS of Random's world.
 func RandomZone() []string {
-	return []string{`good.example TXT "v=spf1 ip4:` + Stranger + ` -all"`, `bad.example TXT "v=spf1 -all"`}
+	return []string{`good.example TXT "v=spf1 ip4:` + Stranger + ` -all"`, `bad.example TXT "v=spf1 -all"`,
+		`_dmarc.bad.example TXT "v=DMARC1; p=reject"`}
 }
 
-func (r Random) pick(choices ...string) string { return choices[r.IntN(len(choices))] }
+func (r *Random) pick(choices ...string) string { return choices[r.IntN(len(choices))] }
 
-// Policy is a policy without side effects, in which mixed is as given.
-func (r Random) Policy(mixed string) string {
+// Policy is a policy in which mixed is as given.
+func (r *Random) Policy(mixed string) string {
 	var p strings.Builder
+	second := "two.example"
+	if r.Outside {
+		second = "file:local.txt"
+	}
 	fmt.Fprintf(&p, `hostname = "mx.example.org"
-local_domains = ["example.org", "two.example"]
+local_domains = ["example.org", %q]
 relay = { enabled = %t, networks = ["192.0.2.0/24", "127.0.0.1"] }
 proxy = { networks = %q, on_missing = %q }
 external_relay = [{ name = "mx2", networks = %q, cap = %q }]
 message.mixed = %q
-`, mixed == "notify" || r.IntN(3) > 0, Balancer, r.pick("defer", "continue"), Backup, r.pick("junk", "junk", "none"), mixed)
+`, second, mixed == "notify" || r.IntN(3) > 0, Balancer, r.pick("defer", "continue"), Backup, r.pick("junk", "junk", "none"), mixed)
 	if mixed == "divert" || r.IntN(2) == 0 {
 		p.WriteString(`message.junk_to = "{local}+Junk@{domain}"` + "\n")
 	}
-	fmt.Fprintf(&p, "rule = %s\nruleset.shared = %s\n", r.rules(4), r.rules(2))
+	rules := r.rules(4)
+	if r.Outside {
+		fmt.Fprintf(&p, "message.split_limit = %s\n", r.pick("9", "9", "1", "0"))
+		if r.IntN(4) == 0 { // it may not stand below a rule that reads the recipient
+			rules = `[{ action = "accept", when = 'spf.result == "pass"' },` + "\n" +
+				`{ action = "replace_sender", with = "new@example.org" },` + rules[1:]
+		}
+	}
+	fmt.Fprintf(&p, "rule = %s\nruleset.shared = %s\n", rules, r.rules(2))
 	for _, match := range []string{"a@example.org", "b@", "example.org", "*"} {
 		if r.IntN(3) > 0 {
 			fmt.Fprintf(&p, "[[destination]]\nmatch = %q\nuse = %s\nrule = %s\n", match, r.pick("[]", `"shared"`), r.rules(2))
@@ -51,7 +71,7 @@ message.mixed = %q
 	return p.String()
 }
 
-func (r Random) rules(most int) string {
+func (r *Random) rules(most int) string {
 	var list strings.Builder
 	for range r.IntN(most + 1) {
 		list.WriteString("\n  { " + r.rule() + " },")
@@ -59,7 +79,7 @@ func (r Random) rules(most int) string {
 	return "[" + list.String() + "\n]"
 }
 
-func (r Random) rule() string {
+func (r *Random) rule() string {
 	keys := []string{r.pick(
 		`action = "accept"`, `action = "accept"`, `action = "reject"`, `action = "reject", reply = "554 No"`,
 		`action = "reject", soft_reject = true`, `action = "defer"`, `action = "hold"`, `action = "discard"`,
@@ -67,11 +87,20 @@ func (r Random) rule() string {
 		`action = "replace_recipient", with = "z@other.example"`,
 		`action = "replace_recipient", with = ["{local}@two.example", "e@two.example"], reroute = true`,
 	)}
+	if r.Outside && r.IntN(4) == 0 {
+		keys[0] = r.statefulAction()
+	}
 	if r.IntN(2) == 0 {
 		keys = append(keys, r.pick(`recipient = "a@"`, `recipient = ["b@", "c@"]`, `recipient = "other.example"`,
 			`sender = "bad.example"`, `client = "`+Stranger+`"`, `login = "ann"`))
 	}
-	if r.IntN(5) > 0 {
+	if r.Outside && r.IntN(2) == 0 {
+		keys = append(keys, "when = '"+r.pick(`spf.result == "pass"`, `spf.result != "fail"`, `dmarc.result == "fail"`, `check.scan.hit`,
+			`check.each.hit`, `!check.each.hit`, `lookup("redis:kv", recipient.local) == "yes"`, `lookup("redis:kv", sender.local) == ""`)+"'")
+		if r.IntN(10) == 0 {
+			keys = append(keys, `on_error = "ignore"`)
+		}
+	} else if r.IntN(5) > 0 {
 		keys = append(keys, "when = '"+r.pick(`header("Subject") contains "x"`, `header("Subject") contains "y"`,
 			`header("Subject") contains recipient.local`, `spf.result == "fail"`, `recipient.external`,
 			`message.size > 100000`, `!client.trusted`)+"'")
@@ -82,6 +111,15 @@ func (r Random) rule() string {
 	return strings.Join(keys, ", ")
 }
 
+func (r *Random) statefulAction() string {
+	if r.IntN(3) == 0 {
+		return r.pick(`action = "greylist"`, `action = "list_add", list_add = { list = "redis:seen", value = "sender.address" }`)
+	}
+	r.limits++
+	return fmt.Sprintf(`name = "limit %d", action = "limit", limit = { by = %s, max = %d, per = "1h", unit = %q }`, r.limits,
+		r.pick(`[]`, `"client.ip"`, `"recipient.domain"`, `"header_from.domain"`), 1+r.IntN(3), r.pick("messages", "recipients", "recipients", "bytes"))
+}
+
 // Mail is an envelope and a header.
 type Mail struct {
 	Client, Login, Sender string
@@ -90,7 +128,7 @@ type Mail struct {
 }
 
 // Mail draws a message with up to four different recipients.
-func (r Random) Mail() Mail {
+func (r *Random) Mail() Mail {
 	recipients := []string{"a@example.org", "b@example.org", "c@example.org", "d+t@example.org", "a@two.example",
 		"a@other.example", "a%other.example@example.org", "postmaster"}
 	r.Shuffle(len(recipients), func(i, j int) { recipients[i], recipients[j] = recipients[j], recipients[i] })

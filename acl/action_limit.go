@@ -1,0 +1,174 @@
+package acl
+
+import (
+	"cmp"
+	"fmt"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/postern/postern/internal/conf/config"
+	"github.com/postern/postern/internal/mail/address"
+	"github.com/postern/postern/internal/policy/door"
+	"github.com/postern/postern/internal/state"
+)
+
+// limit is a rule's limit table, compiled.
+type limit struct {
+	state.Limit
+	by       []fact
+	byAuthor bool // one of them is read from the From header
+	unit     config.Unit
+	v4, v6   int // prefix lengths
+}
+
+func compileLimit(c *compiler, r *rule) deed {
+	c.compileReply(r, door.Reply{Code: 450, Status: "4.7.1", Text: "Rate limit reached, try again later: " + r.Name})
+	source := r.Limit
+	l := &limit{Limit: state.Limit{Max: int64(source.Max), Per: time.Duration(source.Per)}, unit: cmp.Or(source.Unit, config.Messages)}
+	// Counters are stored under the rule's name, so it must outlast edits to the file.
+	if earlier, taken := c.limits[r.Name]; taken {
+		c.problems.Addf(r.At("name"), "the limit at line %d has this name too, and they would share counters", earlier.Line)
+	} else if !r.Has("name") {
+		c.problems.Addf(r.Pos(), "a limit needs a name, under which its counters are kept")
+	}
+	c.limits[r.Name] = r.Pos()
+	if l.Max < 1 {
+		c.problems.Addf(source.At("max"), "limit.max must be 1 or more")
+	}
+	if l.Per < time.Second {
+		c.problems.Addf(source.At("per"), `limit.per must be a second or more, as in "1h"`)
+	}
+	l.v4 = c.prefixLength(source, "ipv4_prefix", source.IPv4Prefix, 32, 32)
+	l.v6 = c.prefixLength(source, "ipv6_prefix", source.IPv6Prefix, 64, 128)
+
+	if !source.Has("by") {
+		c.problems.Addf(source.Pos(), `a limit needs by, as in by = "client.login"; by = [] makes one counter for all`)
+	}
+	for _, name := range source.By {
+		if _, err := c.vocabulary(name.Pos).Fact(name.Text); err != nil {
+			c.problems.Addf(name.Pos, "limit.by: %v", err)
+		}
+		f := c.facts.byName[name.Text]
+		l.by, l.byAuthor = append(l.by, f), l.byAuthor || f.ofAuthor
+		r.needs |= f.needs
+		r.forEach = r.forEach || f.needs.any(needRecipient)
+	}
+	switch l.unit {
+	case config.Bytes:
+		r.needs |= needSize
+	case config.Recipients:
+		r.forEach, r.room = true, l.Max
+	}
+	return l.count
+}
+
+func (c *compiler) prefixLength(source *config.Limit, key string, given, usual, longest int) int {
+	if !source.Has(key) {
+		return usual
+	}
+	if given < 1 || given > longest {
+		c.problems.Addf(source.At(key), "limit.%s must be from 1 to %d", key, longest)
+	}
+	return given
+}
+
+func (l *limit) count(t *trial) effect {
+	// Mail programs differ on which of two they show (RFC 5322 3.6 allows one).
+	if l.byAuthor && len(t.header().All("From")) > 1 {
+		return effect{ends: true, reply: door.Reply{Code: 550, Status: "5.7.1", Text: "More than one From header"}}
+	}
+	value, known := l.value(t)
+	if !known || t.failed() {
+		return effect{idle: true, detail: "a fact that it counts by is empty"}
+	}
+	wanted := &take{key: takeKey{counter: state.Counter{Rule: t.rule.Name, Value: value}}, amount: 1, at: t.now()}
+	switch l.unit {
+	case config.Recipients:
+		wanted.key.recipient = t.address
+	case config.Bytes:
+		wanted.amount = t.content.Size
+	}
+	if wanted.amount > l.Max { // so no wait would help
+		text := fmt.Sprintf("Message larger than the limit of %d bytes in %s", l.Max, t.rule.Limit.Per)
+		return effect{ends: true, reply: door.Reply{Code: 552, Status: "5.3.4", Text: text}}
+	}
+	session, sessionKey := t.envelope.Session, ""
+	if l.unit == config.Connections && session != nil {
+		sessionKey = t.rule.Name + "\x00" + value
+	}
+	if earlier := t.tally.takes[wanted.key]; earlier != nil || sessionKey != "" && session.Counted[sessionKey] {
+		t.tally.hold(t.rcpt, earlier)
+		return effect{detail: value + " is counted already"}
+	}
+
+	usage := l.ask(t, wanted)
+	e := effect{ends: !usage.Allowed}
+	if e.ends || t.tracing {
+		e.detail = fmt.Sprintf("%s has used %d of %d %s in %s", value, usage.Used, l.Max, l.unit, t.rule.Limit.Per)
+	}
+	switch {
+	case t.failed() || t.dry || e.ends:
+	case sessionKey != "": // a connection has happened, whatever becomes of its mail
+		remember(&session.Counted, sessionKey, true)
+	default:
+		t.tally.hold(t.rcpt, wanted)
+	}
+	return e
+}
+
+func (l *limit) ask(t *trial, wanted *take) state.Usage {
+	ask := t.policy.services.Counters.Take
+	if t.dry {
+		ask = t.policy.services.Counters.Peek
+	}
+	ctx, cancel := t.within(state.Timeout)
+	defer cancel()
+	usage, err := ask(ctx, wanted.at, wanted.key.counter, l.Limit, wanted.amount)
+	t.failOn(err)
+	return usage
+}
+
+// value names the counter, and is false if a fact is empty: the mail of all who
+// lack a login must not share one counter.
+func (l *limit) value(t *trial) (string, bool) {
+	if len(l.by) == 0 {
+		return "all", true
+	}
+	parts := make([]string, len(l.by))
+	for i, f := range l.by {
+		parts[i] = l.spell(t, f)
+	}
+	return strings.Join(parts, " "), !slices.Contains(parts, "")
+}
+
+// spell gives one name to all that a client can vary at will.
+func (l *limit) spell(t *trial, f fact) string {
+	text := f.Format(t)
+	if text == "" && f.ofAuthor {
+		// Or leaving From out would be a way round the limit.
+		return "no author from " + cmp.Or(address.Fold(t.client.Login), l.network(ipText(t.client.IP)))
+	}
+	switch delimiters := t.policy.config.RecipientDelimiter; f.kind {
+	case addressFact:
+		return address.ParseUnquoted(text).Untagged(delimiters).String()
+	case localPartFact:
+		return address.Address{Local: text}.Untagged(delimiters).Local
+	case ipFact:
+		return l.network(text)
+	}
+	return text
+}
+
+func (l *limit) network(text string) string {
+	ip, ok := address.ParseIP(text)
+	bits := l.v6
+	if ip.Is4() {
+		bits = l.v4
+	}
+	if !ok || bits >= ip.BitLen() {
+		return text
+	}
+	network, _ := ip.Prefix(bits) // bits was checked at load
+	return network.String()
+}
