@@ -1,7 +1,9 @@
 package e2e_test
 
 import (
+	"cmp"
 	"fmt"
+	"maps"
 	"math/rand/v2"
 	"net/netip"
 	"regexp"
@@ -60,8 +62,34 @@ func drawSoakMessage(random *rand.Rand, number int) soakMessage {
 	if m.origin != soakBackup && random.IntN(4) == 0 {
 		m.recipients = append(m.recipients, outsideRecipient)
 	}
+	if random.IntN(25) == 0 {
+		m.addCrowd(random)
+	}
 	return m
 }
+
+const soakMostRecipients = 100
+
+// addCrowd adds numbered users, of whom a few or half have rules of their own.
+func (m *soakMessage) addCrowd(random *rand.Rand) {
+	size := min(10+random.IntN(120), soakMostRecipients)
+	oneIn := []int{2, 25}[random.IntN(2)]
+	for len(m.recipients) < size {
+		user := "ann"
+		if random.IntN(oneIn) == 0 {
+			user = "strict"
+			if m.origin != soakOffice && random.IntN(2) == 0 {
+				user = "picky"
+			}
+		}
+		m.recipients = append(m.recipients, fmt.Sprintf("%s%d@%s", user, len(m.recipients), lab.Domain))
+	}
+}
+
+var digits = regexp.MustCompile(`\d+`)
+
+// unnumbered gives the user whose rules a numbered user shares.
+func unnumbered(recipient string) string { return digits.ReplaceAllString(recipient, "") }
 
 // soakProbes messages end each batch. Between them they need every part of the site.
 const soakProbes = 2
@@ -77,11 +105,16 @@ func soakProbesAt(number int) []soakMessage {
 type soakFate struct {
 	mailbox string
 	refusal door.Reply
+	late    bool // the refusal comes after the message
 }
 
 type soakCase struct {
 	soakKind
-	recipient string
+	recipient string // unnumbered
+}
+
+func (m soakMessage) caseOf(recipient string) soakCase {
+	return soakCase{m.soakKind, unnumbered(recipient)}
 }
 
 // soakLedger knows the mail, and what the policy says of it when nothing is broken.
@@ -119,9 +152,9 @@ func (b *soakLedger) consultPolicy() {
 	asked := map[soakCase]bool{}
 	for _, m := range b.messages {
 		for _, recipient := range m.recipients {
-			if c := (soakCase{m.soakKind, recipient}); !asked[c] {
+			if c := m.caseOf(recipient); !asked[c] {
 				asked[c] = true
-				if fate := b.explain(policy, m, recipient); !slices.Contains(b.allowed[c], fate) {
+				if fate := b.explain(policy, m, c.recipient); !slices.Contains(b.allowed[c], fate) {
 					b.allowed[c] = append(b.allowed[c], fate)
 				}
 			}
@@ -150,7 +183,7 @@ func (b *soakLedger) explain(policy *setup.Setup, m soakMessage, recipient strin
 	})
 	switch {
 	case verdict.Reply.Code != 0:
-		return soakFate{refusal: verdict.Reply}
+		return soakFate{refusal: verdict.Reply, late: verdict.Stage == door.AfterMessage}
 	case len(verdict.To) > 0:
 		return soakFate{mailbox: verdict.To[0].String()}
 	}
@@ -162,6 +195,7 @@ type soakFinding string
 
 const (
 	mailLost         soakFinding = "neither delivered nor refused"
+	stillDeferred    soakFinding = "still in a queue after the faults have ended"
 	strangerRelayed  soakFinding = "relayed for a stranger"
 	wronglyRefused   soakFinding = "refused against the policy"
 	wronglyDelivered soakFinding = "delivered against the policy"
@@ -177,7 +211,9 @@ type soakAudit struct {
 	findings map[soakFinding][]string
 	copies   map[soakEntry]int
 	refusals map[soakEntry]int
+	queued   map[soakEntry]bool
 	notices  int
+	diverted int
 }
 
 type soakEntry struct {
@@ -193,7 +229,13 @@ func (b *soakLedger) audit() *soakAudit {
 		s.writeList(edition&2 != 0)
 		b.consultPolicy()
 	}
-	a := &soakAudit{soakLedger: b, findings: map[soakFinding][]string{}, copies: map[soakEntry]int{}, refusals: map[soakEntry]int{}}
+	a := &soakAudit{soakLedger: b, findings: map[soakFinding][]string{},
+		copies: map[soakEntry]int{}, refusals: map[soakEntry]int{}, queued: map[soakEntry]bool{}}
+	for _, mta := range append(slices.Collect(maps.Values(s.origins)), s.mx) {
+		for _, q := range mta.Queue(s.t) {
+			a.enterQueued(q)
+		}
+	}
 	for _, sink := range []*lab.Sink{s.inbox, s.world, s.returned} {
 		for _, d := range sink.Deliveries() {
 			if d.Sender == "" {
@@ -218,6 +260,24 @@ func (a *soakAudit) messageOf(sender string) soakMessage {
 	return a.messages[number]
 }
 
+// enterQueued takes held mail for stuck too, since junk_to leaves no reason to hold any.
+func (a *soakAudit) enterQueued(q lab.Queued) {
+	m := a.messageOf(cmp.Or(q.Sender, strings.Join(q.Recipients, " "))) // a bounce is known by its recipient
+	a.find(stillDeferred, m, fmt.Sprintf("%+v", q))
+	for _, recipient := range q.Recipients {
+		a.queued[soakEntry{m.number, recipient}] = true
+	}
+}
+
+// mayDivert reports whether a refused copy may go to junk instead, as it does when
+// too many would have to wait: the message is a stranger's, and someone else takes it.
+func (a *soakAudit) mayDivert(m soakMessage, recipient string) bool {
+	return m.origin != soakOffice && slices.ContainsFunc(a.allowed[m.caseOf(recipient)], func(f soakFate) bool { return f.late }) &&
+		slices.ContainsFunc(m.recipients, func(other string) bool {
+			return slices.ContainsFunc(a.allowed[m.caseOf(other)], func(f soakFate) bool { return f.mailbox != "" })
+		})
+}
+
 func (a *soakAudit) enterCopy(d lab.Delivery, outside bool) {
 	m := a.messageOf(d.Sender)
 	if outside && m.origin != soakOffice {
@@ -229,8 +289,12 @@ func (a *soakAudit) enterCopy(d lab.Delivery, outside bool) {
 	}
 	for _, mailbox := range d.Recipients {
 		recipient := strings.Replace(mailbox, "+Junk@", "@", 1)
-		allowed := a.allowed[soakCase{m.soakKind, recipient}]
-		if !slices.Contains(m.recipients, recipient) || !slices.Contains(allowed, soakFate{mailbox: mailbox}) {
+		allowed := a.allowed[m.caseOf(recipient)]
+		switch named := slices.Contains(m.recipients, recipient); {
+		case named && slices.Contains(allowed, soakFate{mailbox: unnumbered(mailbox)}):
+		case named && mailbox != recipient && a.mayDivert(m, recipient):
+			a.diverted++
+		default:
 			a.find(wronglyDelivered, m, fmt.Sprintf("to %s, want %v", mailbox, allowed))
 		}
 		entry := soakEntry{m.number, recipient}
@@ -257,7 +321,7 @@ func (a *soakAudit) enterBounce(d lab.Delivery, ours bool) {
 	}
 	for _, failed := range failedInABounce.FindAllStringSubmatch(foldedLine.ReplaceAllString(d.Data, " "), -1) {
 		recipient, reply := failed[1], failed[2]
-		allowed := a.allowed[soakCase{m.soakKind, recipient}]
+		allowed := a.allowed[m.caseOf(recipient)]
 		if !slices.ContainsFunc(allowed, func(f soakFate) bool {
 			return strings.Contains(reply, fmt.Sprintf("%d %s", f.refusal.Code, f.refusal.Status)) && f.mailbox == "" && strings.HasSuffix(reply, f.refusal.Text)
 		}) {
@@ -272,7 +336,7 @@ func (a *soakAudit) balance() {
 	for _, m := range a.messages {
 		for _, recipient := range m.recipients {
 			entry := soakEntry{m.number, recipient}
-			if a.copies[entry]+a.refusals[entry] == 0 {
+			if a.copies[entry]+a.refusals[entry] == 0 && !a.queued[entry] {
 				a.find(mailLost, m, recipient)
 			}
 			if a.copies[entry] > 0 && a.refusals[entry] > 0 {
@@ -286,6 +350,6 @@ func (a *soakAudit) balance() {
 	for _, mta := range a.site.origins {
 		retries += strings.Count(mta.Log(), "status=deferred")
 	}
-	a.site.t.Logf("%d recipients: %d delivered and %d refused, after %d deferrals; %d notices, %d second copies",
-		recipients, len(a.copies), len(a.refusals), retries, a.notices, repeats)
+	a.site.t.Logf("%d recipients: %d delivered and %d refused, after %d deferrals; %d notices, %d refused copies in junk, %d second copies",
+		recipients, len(a.copies), len(a.refusals), retries, a.notices, a.diverted, repeats)
 }

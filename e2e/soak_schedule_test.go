@@ -107,7 +107,7 @@ func (s *soakSite) drain(program lab.Program) {
 }
 
 func (s *soakSite) edits() []soakFault {
-	var stricterPolicy, stricterList bool
+	var stricterList bool
 	reloads := func(result string) func() int {
 		return func() int { return s.metric(lab.Milterd, "postern_reloads_total", result) }
 	}
@@ -116,13 +116,13 @@ func (s *soakSite) edits() []soakFault {
 	}
 	return []soakFault{{
 		name:  "a new policy",
-		begin: func() { stricterPolicy = !stricterPolicy; s.writePolicy(stricterPolicy); s.hangUp() },
+		begin: func() { s.writePolicy(!s.stricter); s.hangUp() },
 		end:   s.hangUp,
 		signs: reloads("success"),
 	}, {
 		name:  "a faulty policy",
 		begin: func() { s.postern.WritePolicy(officePolicy + "[[rule]]\naction = 'rejetc'\n"); s.hangUp() },
-		end:   func() { s.writePolicy(stricterPolicy); s.hangUp() },
+		end:   func() { s.writePolicy(s.stricter); s.hangUp() },
 		signs: reloads("failure"),
 	}, {
 		name:  "a new list",

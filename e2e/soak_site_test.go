@@ -2,6 +2,7 @@ package e2e_test
 
 import (
 	"fmt"
+	"math"
 	"os"
 	"path/filepath"
 	"slices"
@@ -22,7 +23,7 @@ hostname       = "mx.example.org"
 local_domains  = "example.org"
 relay          = { enabled = true, networks = ["127.0.0.1", "127.0.10.0/24"] }
 external_relay = [{ name = "mx2", networks = "{backup}" }]
-message        = { mixed = "notify", junk_to = "{local}+Junk@{domain}" }
+message        = { mixed = "{mixed}", junk_to = "{local}+Junk@{domain}" }
 dns            = { servers = "{dns}", timeout = "1s" }
 redis          = { url = "{redis}" }
 state          = { url = "sqlite:disk/state.db" }
@@ -56,11 +57,11 @@ when   = 'check.virus.hit'
 action = "reject"
 
 [[destination]]
-match = "strict@example.org"
+match = ["strict@example.org", "{strict}"]
 rule  = [{ name = "dmarc", when = 'dmarc.disposition == "reject"', action = "reject" }]
 
 [[destination]]
-match = "picky@example.org"
+match = ["picky@example.org", "{picky}"]
 rule  = [{ name = "invoices", when = 'header("Subject") contains "invoice"', action = "reject" }]
 ` + lab.BothDoors + relaydSection
 
@@ -96,12 +97,15 @@ type soakSite struct {
 	t       *testing.T
 	lab     *lab.Lab
 	postern *lab.Postern
-	policy  string // with {closed} still to fill in
-	disk    string
-	redis   *redistest.Server
-	clamd   *scannertest.Scanner
-	mx      *lab.MTA
-	origins map[soakOrigin]*lab.MTA
+	policy  string // with {closed} and {mixed} still to fill in
+	mixed   string
+	// stricter says which edition of the policy is in force.
+	stricter bool
+	disk     string
+	redis    *redistest.Server
+	clamd    *scannertest.Scanner
+	mx       *lab.MTA
+	origins  map[soakOrigin]*lab.MTA
 
 	inbox    *lab.Sink // of our own users
 	world    *lab.Sink // of all other domains, reached by relayd
@@ -113,11 +117,13 @@ func startSoakSite(t *testing.T, settings string) *soakSite {
 	l, mxIP := lab.New(t), lab.NewIP()
 	s := &soakSite{
 		t: t, lab: l, postern: l.Postern(""), redis: redistest.Start(t), clamd: scannertest.Clamd(t),
-		inbox: l.Sink(), world: l.Sink(), returned: l.Sink(),
+		inbox: l.Sink(), world: l.Sink(), returned: l.Sink(), mixed: "retry",
 	}
 	s.startOrigins(mxIP + ":25")
 	s.policy = strings.NewReplacer("{backup}", soakBackup.ip, "{dns}", l.DNS.Addr(), "{redis}", s.redis.URL(),
-		"{mx}", mxIP, "{clamd}", s.clamd.Addr).Replace(soakPolicy)
+		"{mx}", mxIP, "{clamd}", s.clamd.Addr,
+		"{strict}", strings.Join(numberedUsers("strict", soakMostRecipients), `", "`),
+		"{picky}", strings.Join(numberedUsers("picky", soakMostRecipients), `", "`)).Replace(soakPolicy)
 	s.publish()
 	s.mountDisk()
 	s.writePolicy(false)
@@ -179,7 +185,17 @@ func (s *soakSite) writePolicy(stricter bool) {
 	if stricter {
 		closed += `, "moody@"`
 	}
-	s.postern.WritePolicy(strings.Replace(s.policy, "{closed}", closed, 1))
+	s.stricter = stricter
+	s.postern.WritePolicy(strings.NewReplacer("{closed}", closed, "{mixed}", s.mixed).Replace(s.policy))
+}
+
+// setMixed changes message.mixed, with mail still on its way.
+func (s *soakSite) setMixed(mixed string) {
+	if mixed != s.mixed {
+		s.mixed = mixed
+		s.writePolicy(s.stricter)
+		s.hangUp()
+	}
 }
 
 // writeList writes one of two editions. The stricter has fickle.example too.
@@ -234,14 +250,37 @@ func (s *soakSite) waitOnMail(what string, holds func() bool) {
 	})
 }
 
-// settle waits until no mail is on its way.
+// soakAttempts is how often a message may be tried once no fault is left. It allows
+// for Postfix hanging up after 20 refusals, and for groups that take turns.
+const soakAttempts = 20
+
+// settle waits until each message has left its queue or has had its attempts.
 func (s *soakSite) settle() {
 	for _, mta := range s.origins {
-		mta.Drain(s.t)
+		s.retryQueue(mta)
 	}
 	proctest.WaitFor(s.t, "an empty spool", func() bool {
 		waiting, _ := os.ReadDir(filepath.Join(s.disk, "spool/waiting")) // there is none before the first notice
 		return len(waiting) == 0
 	})
-	s.mx.Drain(s.t)
+	s.retryQueue(s.mx)
+}
+
+func (s *soakSite) retryQueue(mta *lab.MTA) {
+	logged := len(mta.Log())
+	pending := func() int {
+		queue, log := mta.Queue(s.t), mta.Log()[logged:]
+		return len(slices.DeleteFunc(queue, func(q lab.Queued) bool {
+			return q.Held || strings.Count(log, " "+q.ID+": from=<") > soakAttempts // the queue manager's line
+		}))
+	}
+	// The time limit is on each step, since a long queue is slow but not stuck.
+	for left := math.MaxInt; left > 0; {
+		before := left
+		proctest.WaitFor(s.t, "the queue of "+mta.IP+" to shrink", func() bool {
+			mta.Flush(s.t)
+			left = max(pending(), pending(), pending()) // a listing can miss a message that is moving
+			return left < before
+		})
+	}
 }

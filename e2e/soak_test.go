@@ -35,8 +35,9 @@ func TestSoak(t *testing.T) {
 	began := s.usageAtRest()
 	s.mx.Start()
 
-	for _, fault := range schedule {
-		t.Log(fault.name)
+	for i, fault := range schedule {
+		s.setMixed([]string{"retry", "retry", "notify"}[i%3])
+		t.Logf("%s, under %s", fault.name, s.mixed)
 		s.endure(fault, book.nextBatch(), book.nextBatch())
 	}
 	s.settle()
@@ -52,13 +53,13 @@ func TestSoak(t *testing.T) {
 	s.expectUsage(began)
 }
 
-// The site is miswired in three ways, and the ledger must find what each leads to.
+// The site is miswired in four ways, and the ledger must find what each leads to.
 func TestSoakLedgerCatchesPlantedFaults(t *testing.T) {
 	s := startSoakSite(t, fmt.Sprintf(`
 smtpd_milters =
 mynetworks = %s
 smtpd_recipient_restrictions = permit_mynetworks, check_policy_service inet:{postern}:10040, reject_unauth_destination
-header_checks = regexp:{ {/^Subject: invoice/ DISCARD} }
+header_checks = regexp:{ {/^Subject: invoice/ DISCARD}, {/^Subject: virus/ REJECT 4.7.1 Not yet} }
 smtpd_policy_service_default_action = 554 5.3.5 Policy service unavailable
 smtpd_policy_service_try_limit = 1
 `, soakForger.ip))
@@ -68,7 +69,7 @@ smtpd_policy_service_try_limit = 1
 	s.settle()
 
 	audit := book.audit()
-	expectFindings(t, audit, mailLost, strangerRelayed, wronglyRefused, wronglyDelivered, backscatter)
+	expectFindings(t, audit, mailLost, stillDeferred, strangerRelayed, wronglyRefused, wronglyDelivered, backscatter)
 
 	// What no wiring brings about is made up.
 	clear(audit.findings)
