@@ -13,9 +13,20 @@ import (
 type crowd struct {
 	strict, lenient int
 	atOnce          bool // in one transaction; a stock Postfix sends 50 in each
+	strictLast      bool
 }
 
-var crowds = []crowd{{1, 25, false}, {30, 30, false}, {3, 500, false}, {3, 500, true}}
+// crowds has the strict first, which takes the most replies of 452. After three of
+// those Debian's sendmail waits a second at every RCPT, so there the 500 go first.
+func (via column) crowds() []crowd {
+	last := via == viaSendmail
+	return []crowd{
+		{strict: 1, lenient: 25},
+		{strict: 30, lenient: 30},
+		{strict: 3, lenient: 500, strictLast: last},
+		{strict: 3, lenient: 500, strictLast: last, atOnce: true},
+	}
+}
 
 const (
 	mostStrict        = 30
@@ -30,8 +41,11 @@ func numberedUsers(name string, count int) []string {
 	return users
 }
 
-// recipients has the strict first, in the alphabet too, by which Postfix sorts them.
+// recipients is in the alphabet's order, in which Postfix sends them.
 func (c crowd) recipients() []string {
+	if c.strictLast {
+		return append(numberedUsers("able", c.lenient), numberedUsers("choosy", c.strict)...)
+	}
 	return append(numberedUsers("choosy", c.strict), numberedUsers("easy", c.lenient)...)
 }
 
@@ -134,9 +148,9 @@ func (s crowdedSite) expectFates(t *testing.T, c crowd) {
 	sender := c.sender("large")
 	fates, counts := s.fates(t, sender), map[string]int{}
 	var wrong []string
-	for i, recipient := range c.recipients() {
+	for _, recipient := range c.recipients() {
 		allowed, got := lenientMay, fates[recipient]
-		if i < c.strict {
+		if strings.HasPrefix(recipient, "choosy") {
 			allowed = strictMay
 		}
 		if len(got) != 1 || !slices.Contains(allowed, got[0]) {
@@ -159,14 +173,14 @@ func TestManyRecipientsUnderTwoSetsOfRules(t *testing.T) {
 			}
 			t.Run(mode.String(), func(t *testing.T) {
 				s := startCrowdedSite(t, via, mode)
-				for _, c := range crowds {
+				for _, c := range via.crowds() {
 					s.post(t, c, c.sender("large"), largeMessage(c.sender("large")))
 				}
 				for _, sender := range s.senders {
 					sender.Drain(t)
 				}
 				s.mx.WaitIdle(t)
-				for _, c := range crowds {
+				for _, c := range via.crowds() {
 					s.expectFates(t, c)
 				}
 			})
@@ -178,7 +192,7 @@ func TestManyRecipientsUnderTwoSetsOfRules(t *testing.T) {
 func TestManyRecipientsWhoAgreeDoNotWaitUnderRetry(t *testing.T) {
 	eachColumn(t, threeMTAs, func(t *testing.T, via column) {
 		s := startCrowdedSite(t, via, mixedMode{mixed: "retry"})
-		for _, c := range crowds {
+		for _, c := range via.crowds() {
 			s.post(t, c, c.sender("small"), lab.Message(c.sender("small")))
 			s.senders[c.atOnce].WaitIdle(t)
 			s.mx.WaitIdle(t)
