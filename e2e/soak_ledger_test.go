@@ -269,10 +269,29 @@ func (a *soakAudit) enterQueued(q lab.Queued) {
 	}
 }
 
+func (a *soakAudit) refusedLate(m soakMessage, recipient string) bool {
+	return slices.ContainsFunc(a.allowed[m.caseOf(recipient)], func(f soakFate) bool { return f.late })
+}
+
+// mayRefuse allows for recipients whom different rules refuse after the message.
+// SMTP has one reply for them all, so it may be in another's words.
+func (a *soakAudit) mayRefuse(m soakMessage, recipient, reply string) bool {
+	for _, other := range m.recipients {
+		for _, f := range a.allowed[m.caseOf(other)] {
+			fits := f.mailbox == "" && strings.HasSuffix(reply, f.refusal.Text) &&
+				strings.Contains(reply, fmt.Sprintf("%d %s", f.refusal.Code, f.refusal.Status))
+			if fits && (other == recipient || f.late && a.refusedLate(m, recipient)) {
+				return true
+			}
+		}
+	}
+	return false
+}
+
 // mayDivert reports whether a refused copy may go to junk instead, as it does when
 // too many would have to wait: the message is a stranger's, and someone else takes it.
 func (a *soakAudit) mayDivert(m soakMessage, recipient string) bool {
-	return m.origin != soakOffice && slices.ContainsFunc(a.allowed[m.caseOf(recipient)], func(f soakFate) bool { return f.late }) &&
+	return m.origin != soakOffice && a.refusedLate(m, recipient) &&
 		slices.ContainsFunc(m.recipients, func(other string) bool {
 			return slices.ContainsFunc(a.allowed[m.caseOf(other)], func(f soakFate) bool { return f.mailbox != "" })
 		})
@@ -322,9 +341,7 @@ func (a *soakAudit) enterBounce(d lab.Delivery, ours bool) {
 	for _, failed := range failedInABounce.FindAllStringSubmatch(foldedLine.ReplaceAllString(d.Data, " "), -1) {
 		recipient, reply := failed[1], failed[2]
 		allowed := a.allowed[m.caseOf(recipient)]
-		if !slices.ContainsFunc(allowed, func(f soakFate) bool {
-			return strings.Contains(reply, fmt.Sprintf("%d %s", f.refusal.Code, f.refusal.Status)) && f.mailbox == "" && strings.HasSuffix(reply, f.refusal.Text)
-		}) {
+		if !a.mayRefuse(m, recipient, reply) {
 			a.find(wronglyRefused, m, fmt.Sprintf("%s got %q, want %v", recipient, reply, allowed))
 		}
 		a.refusals[soakEntry{m.number, recipient}]++
