@@ -1,6 +1,7 @@
 package e2e_test
 
 import (
+	"cmp"
 	"crypto/ed25519"
 	"crypto/x509"
 	"encoding/base64"
@@ -67,6 +68,8 @@ type milterBench struct {
 	milterd *lab.Daemon
 	key     ed25519.PrivateKey
 	record  string
+
+	ownRefusals map[string]string // by local part, where the MTA answers ahead of the milter
 }
 
 func newMilterBench(t *testing.T, start func(*lab.Lab, *lab.Postern, *lab.Sink) *lab.MTA) *milterBench {
@@ -102,9 +105,11 @@ func TestMilterProtocolOnPostfix(t *testing.T) {
 }
 
 func TestMilterProtocolOnSendmail(t *testing.T) {
-	newMilterBench(t, func(l *lab.Lab, p *lab.Postern, inbox *lab.Sink) *lab.MTA {
+	b := newMilterBench(t, func(l *lab.Lab, p *lab.Postern, inbox *lab.Sink) *lab.MTA {
 		return l.Sendmail(lab.SendmailConfig{Postern: p, NextHop: inbox.Addr, Access: lab.FrequentClients})
-	}).runAll(t)
+	})
+	b.ownRefusals = map[string]string{"<>void": "550 5.1.1"}
+	b.runAll(t)
 }
 
 func (b *milterBench) runAll(t *testing.T) {
@@ -181,7 +186,7 @@ func (b *milterBench) recipients(t *testing.T) {
 	}
 	// An MTA would deliver these to void@example.org, past the rule that names it.
 	for _, disguised := range []string{";void", "group:;void", "(a(b)c)void", "<>void"} {
-		lab.Dial(t, "127.0.0.9", b.mx.Addr).Try("a@example.net", disguised+"@example.org").Expect("501 5.1.3")
+		lab.Dial(t, "127.0.0.9", b.mx.Addr).Try("a@example.net", disguised+"@example.org").Expect(cmp.Or(b.ownRefusals[disguised], "501 5.1.3"))
 	}
 	lab.Dial(t, "127.0.0.9", b.mx.Addr).Send(lab.Message("sender"), "old@example.net", "ann@example.org").Expect("250")
 	if got := b.delivered(t, "sender").Sender; got != "new@example.net" {
