@@ -90,8 +90,11 @@ func (c *callout) lifetimes(unknown bool) (recheck, keep time.Duration) {
 func (c *callout) Recall(ctx context.Context, mail *check.Mail) (result check.Result, fresh, found bool) {
 	now := c.deps.Now()
 	data, found, err := c.deps.State.Get(ctx, now, calloutSpace, c.key(mail))
+	if err != nil || !found {
+		return check.Result{}, false, false
+	}
 	var record calloutRecord
-	if err != nil || !found || json.Unmarshal(data, &record) != nil {
+	if err := json.Unmarshal(data, &record); err != nil {
 		return check.Result{}, false, false
 	}
 	recheck, _ := c.lifetimes(record.Unknown)

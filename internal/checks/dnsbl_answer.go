@@ -30,7 +30,8 @@ func parseAnswerPattern(text string) (answerPattern, error) {
 	}
 	for i, octet := range match[1:] {
 		for term := range strings.SplitSeq(strings.Trim(octet, "[]"), ";") {
-			if !allowTerm(&pattern[i], strings.TrimSpace(term)) {
+			valid := allowTerm(&pattern[i], strings.TrimSpace(term))
+			if !valid {
 				return answerPattern{}, errAnswerPattern
 			}
 		}

@@ -33,7 +33,8 @@ func milterType() builtin {
 func (s *milterSettings) build(_ Deps, p *tomlfile.Problems) check.Check {
 	m := &milterCheck{server: parseServer(s.Server, s.Where, p), macros: map[string]string{}}
 	for name, value := range s.Macros {
-		if name = strings.Trim(name, "{}"); !validName.MatchString(name) {
+		name = strings.Trim(name, "{}")
+		if !validName.MatchString(name) {
 			p.Addf(s.At("macros"), "%q is not the name of a macro", name)
 		}
 		if len(name) > 1 {
@@ -117,7 +118,8 @@ func (r *replay) run() (check.Result, error) {
 		r.connect, r.helo, r.sender, r.recipients, r.session.DataStart, r.header, r.body,
 	} {
 		var err error
-		if answer, err = step(); err != nil {
+		answer, err = step()
+		if err != nil {
 			return check.Result{}, err
 		}
 		if answer.Type != milter.ActionContinue {
@@ -196,7 +198,8 @@ func (r *replay) header() (*milter.Action, error) {
 func (r *replay) body() (answer *milter.Action, err error) {
 	body := bufio.NewReader(r.mail.Open())
 	for line := ""; line != "\r\n"; { // to the empty line that ends the header
-		if line, err = body.ReadString('\n'); err != nil {
+		line, err = body.ReadString('\n')
+		if err != nil {
 			return nil, fmt.Errorf("reading the message: %w", err)
 		}
 	}

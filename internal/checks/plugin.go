@@ -19,7 +19,8 @@ func buildPlugin(plugin check.Type, section tomlfile.Table, common *Common, p *t
 	raw, err := plugin.New(func(settings any) error {
 		decoded = true
 		before := len(p.List())
-		if section.Decode(p, common, settings); len(p.List()) > before {
+		section.Decode(p, common, settings)
+		if len(p.List()) > before {
 			return errBadSection
 		}
 		return nil

@@ -57,9 +57,13 @@ func readRoots(c config.Outbound, p *tomlfile.Problems) *x509.CertPool {
 	if err != nil {
 		roots = x509.NewCertPool()
 	}
-	if pem, err := os.ReadFile(string(c.CAFile)); err != nil {
+	pem, err := os.ReadFile(string(c.CAFile))
+	if err != nil {
 		p.Addf(c.At("ca_file"), "outbound.ca_file: %v", err)
-	} else if !roots.AppendCertsFromPEM(pem) {
+		return roots
+	}
+	found := roots.AppendCertsFromPEM(pem)
+	if !found {
 		p.Addf(c.At("ca_file"), "outbound.ca_file: %s holds no PEM certificate", c.CAFile)
 	}
 	return roots

@@ -66,7 +66,8 @@ func (p *Policies) decide(ctx context.Context, now time.Time, domain string, loo
 		return policy, nil
 	}
 	var err error
-	if policy.sts, err = lookup(ctx, now, domain); err != nil {
+	policy.sts, err = lookup(ctx, now, domain)
+	if err != nil {
 		return Policy{}, err
 	}
 	if _, enforced := policy.enforced(); enforced && !policy.Mode.AtLeast(config.Verify) {

@@ -23,6 +23,7 @@ func (s *search) secure(conn *smtpclient.Conn, remote *Remote) error {
 		return TLSError{errors.New("it does not offer STARTTLS")}
 	}
 	reply, err := conn.Command("STARTTLS")
+	// After a 421 the remote hangs up (RFC 5321 §3.8), so there is nothing to go on with.
 	if optional && reply.Code >= 400 && reply.Code != 421 {
 		return nil
 	}
@@ -38,6 +39,7 @@ func (s *search) secure(conn *smtpclient.Conn, remote *Remote) error {
 			return TLSError{err}
 		}
 	}
+	// What the remote offered in plain text no longer counts (RFC 3207 §4.2).
 	if err := agreed(conn.Hello(s.Hostname)); err != nil {
 		return TLSError{fmt.Errorf("EHLO after STARTTLS: %w", err)}
 	}

@@ -50,7 +50,8 @@ func cleanValue(field check.Field) string {
 				line = " " + line
 			}
 			head := strings.ToValidUTF8(line[:min(len(line), room)], "")
-			if line = line[len(head):]; strings.TrimSpace(head) != "" {
+			line = line[len(head):]
+			if strings.TrimSpace(head) != "" {
 				lines = append(lines, head)
 			}
 		}

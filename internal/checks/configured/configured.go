@@ -97,7 +97,8 @@ func (c *Check) Run(ctx context.Context, mail *check.Mail) (Outcome, error) {
 	var err error
 	if !fresh {
 		var answer check.Result
-		if answer, err = c.ask(ctx, mail); err == nil {
+		answer, err = c.ask(ctx, mail)
+		if err == nil {
 			result, found = answer, true
 		}
 	}

@@ -110,7 +110,8 @@ func fromUTF16(data []byte, order binary.ByteOrder) (string, bool) {
 			if len(data) < 4 {
 				break
 			}
-			if r, size = utf16.DecodeRune(r, rune(order.Uint16(data[2:]))), 4; r == utf8.RuneError {
+			r, size = utf16.DecodeRune(r, rune(order.Uint16(data[2:]))), 4
+			if r == utf8.RuneError {
 				break
 			}
 		}

@@ -68,14 +68,16 @@ func (l *locator) value(n *node) {
 	case l.take("["):
 		n.shape = array
 		for l.more() && !l.take("]") {
-			if !l.take(",") {
+			comma := l.take(",")
+			if !comma {
 				l.value(l.addItem(n, scalar))
 			}
 		}
 	case l.take("{"):
 		n.shape = table
 		for l.more() && !l.take("}") {
-			if !l.take(",") {
+			comma := l.take(",")
+			if !comma {
 				l.pair(n)
 			}
 		}
@@ -89,7 +91,9 @@ func (l *locator) dottedKey(in *node) (*node, string) {
 	for {
 		l.more()
 		key := l.key()
-		if l.more(); !l.take(".") {
+		l.more()
+		dotted := l.take(".")
+		if !dotted {
 			return in, key
 		}
 		next := in.fields[key]
@@ -118,7 +122,7 @@ func literal(token string) any {
 		return token[1 : n-1]
 	}
 	var pair struct{ Value any }
-	if toml.Unmarshal([]byte("Value = "+token), &pair) != nil {
+	if err := toml.Unmarshal([]byte("Value = "+token), &pair); err != nil {
 		return nil // which fits no field
 	}
 	return pair.Value

@@ -38,7 +38,8 @@ func (d *decoder) setString(n *node, into reflect.Value, enum []string) bool {
 		return false
 	}
 	if into.Type() == pathType {
-		if text = strings.TrimSpace(text); text != "" {
+		text = strings.TrimSpace(text)
+		if text != "" {
 			text = n.pos.Resolve(text)
 		}
 	}
@@ -57,7 +58,8 @@ func (d *decoder) text(n *node, enum []string) (string, bool) {
 	case !ok:
 		return "", d.mismatch(n, choices(enum))
 	}
-	if text = strings.TrimSpace(text); !slices.Contains(enum, text) {
+	text = strings.TrimSpace(text)
+	if !slices.Contains(enum, text) {
 		d.problems.Addf(n.pos, "%s must be %s, not %q%s", n.name(), choices(enum), text, suggest.Hint(text, enum))
 		return "", false
 	}
@@ -125,7 +127,8 @@ func (d *decoder) unmarshal(n *node, into reflect.Value, enum []string) bool {
 	case !ok && into.Type() == sizeType:
 		return d.mismatch(n, sizeWanted)
 	default:
-		if text, ok = d.text(n, enum); !ok {
+		text, ok = d.text(n, enum)
+		if !ok {
 			return false
 		}
 	}

@@ -54,6 +54,7 @@ func Validate(ctx context.Context, r resolver.Resolver, m *message.Message) Resu
 	if result.Result == mailauth.Pass {
 		result.Sealer = latest.seal.Domain
 	}
+	// A sealer's word on From counts only if no one could have changed or added a From since.
 	if result.Result != mailauth.Fail && slices.Contains(content.Names, "from") && len(signed.Fields("from")) == 1 {
 		result.sets = sets
 		result.organisation = func(domain string) (string, error) { return dmarc.OrganisationalDomain(ctx, r, domain) }

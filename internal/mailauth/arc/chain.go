@@ -32,7 +32,8 @@ func readChain(m *signature.Message) ([]set, error) {
 	var columns [3][]message.Field
 	for i, name := range []string{resultsName, signatureName, sealName} {
 		var err error
-		if columns[i], err = byInstance(m.Fields(name)); err != nil {
+		columns[i], err = byInstance(m.Fields(name))
+		if err != nil {
 			return nil, err
 		}
 		if len(columns[i]) != len(columns[0]) {

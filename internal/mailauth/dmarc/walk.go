@@ -73,6 +73,7 @@ func (t *tree) walk(domain string) (summit, error) {
 			return summit{}, err
 		case record == nil:
 		case record.psd == "y" && n < len(labels):
+			// The organisation is one label below a public suffix (§4.10.2).
 			return summit{last(n + 1), last(n)}, nil
 		case record.psd == "y" || record.psd == "n":
 			return summit{organisation: last(n)}, nil
@@ -86,14 +87,16 @@ func (t *tree) walk(domain string) (summit, error) {
 // discover finds the record that governs from: its own, its organisation's or its
 // public suffix's (§4.10.1). The record is nil if none does.
 func (t *tree) discover(from string) (domain string, record *Record, err error) {
-	if record, err = t.recordAt(from); record != nil || err != nil {
+	record, err = t.recordAt(from)
+	if record != nil || err != nil {
 		return from, record, err
 	}
 	top, err := t.walk(from)
 	if err != nil {
 		return "", nil, err
 	}
-	if record, err = t.recordAt(top.organisation); record != nil || err != nil || top.suffix == "" {
+	record, err = t.recordAt(top.organisation)
+	if record != nil || err != nil || top.suffix == "" {
 		return top.organisation, record, err
 	}
 	record, err = t.recordAt(top.suffix)

@@ -49,14 +49,14 @@ var parsePublished = memo.Of(parseRecord)
 // checkHost is check_host() of §4.
 func (e *evaluation) checkHost(domain string) verdict {
 	texts, err := resolver.TXT(e.ctx, e.resolver, domain)
-	if err != nil {
+	if err != nil { // §4.4
 		return verdict{Outcome: mailauth.Temporary(err)}
 	}
 	texts = slices.DeleteFunc(texts, func(text string) bool { return !isRecord(text) })
 	if len(texts) == 0 {
 		return verdict{Outcome: mailauth.None.Because("%s has no SPF record", domain)}
 	}
-	if len(texts) > 1 {
+	if len(texts) > 1 { // §4.5
 		return verdict{Outcome: mailauth.PermError.Because("%s has %d SPF records", domain, len(texts))}
 	}
 	record, err := parsePublished(texts[0])
@@ -71,7 +71,7 @@ func (e *evaluation) apply(record *Record, domain string) verdict {
 	if e.guessing {
 		whose = "guessed SPF record of"
 	}
-	for _, m := range record.mechanisms {
+	for _, m := range record.mechanisms { // the first match decides (§4.6.2)
 		matched, halt := e.matches(m, domain)
 		if halt != nil {
 			return verdict{Outcome: *halt}
@@ -113,6 +113,7 @@ func (e *evaluation) matches(m mechanism, domain string) (bool, stop) {
 	target := e.targetName(m.target, domain)
 	switch m.kind {
 	case kindInclude:
+		// Only a pass matches; a fail there is no fail here (§5.2).
 		v := e.follow(target, domain)
 		if v.Result == mailauth.TempError || v.Result == mailauth.PermError {
 			return false, &v.Outcome
@@ -131,12 +132,13 @@ func (e *evaluation) matches(m mechanism, domain string) (bool, stop) {
 	}
 }
 
+// matchesMX is §5.4. A host that cannot be looked up matters only if no other matches.
 func (e *evaluation) matchesMX(m mechanism, target string) (bool, stop) {
 	hosts, err := resolver.MX(e.ctx, e.resolver, target)
 	if halt := e.countAnswer(len(hosts), err); halt != nil {
 		return false, halt
 	}
-	if len(hosts) > maxHosts {
+	if len(hosts) > maxHosts { // §4.6.4
 		return false, new(mailauth.PermError.Because("%s has more than %d MX records", target, maxHosts))
 	}
 	var failure error
@@ -181,12 +183,14 @@ type reverseNames struct {
 
 func (e *evaluation) reverseNames() *reverseNames {
 	if e.reverse == nil {
+		// Names past the tenth are ignored, and no error (§4.6.4).
 		names, err := resolver.PTR(e.ctx, e.resolver, e.query.IP)
 		e.reverse = &reverseNames{mailauth.SideBySide(names[:min(len(names), maxHosts)], e.lookUp), err}
 	}
 	return e.reverse
 }
 
+// matchesPTR is §5.5: a name within target must lead back to the client's address.
 func (e *evaluation) matchesPTR(target string) (bool, stop) {
 	reverse := e.reverseNames()
 	failure := reverse.err
@@ -198,6 +202,7 @@ func (e *evaluation) matchesPTR(target string) (bool, stop) {
 			failure = cmp.Or(failure, h.err)
 		}
 	}
+	// §5.5 passes over DNS errors, but our own resolver's fault says nothing of the client.
 	if resolver.IsOurs(failure) {
 		return false, new(mailauth.Temporary(failure))
 	}
@@ -230,7 +235,8 @@ func (e *evaluation) clientName(domain string) string {
 }
 
 func (e *evaluation) countLookup() stop {
-	if e.lookups++; e.lookups > maxLookups {
+	e.lookups++
+	if e.lookups > maxLookups {
 		return new(mailauth.PermError.Because("the SPF record of %s needs more than %d lookups", e.sender.Domain, maxLookups))
 	}
 	return nil
@@ -243,7 +249,8 @@ func (e *evaluation) countAnswer(records int, err error) stop {
 	if records > 0 || e.guessing { // a domain is not to blame for what we guess
 		return nil
 	}
-	if e.voids++; e.voids > maxVoids {
+	e.voids++
+	if e.voids > maxVoids {
 		return new(mailauth.PermError.Because("more than %d lookups for the SPF record of %s find nothing", maxVoids, e.sender.Domain))
 	}
 	return nil

@@ -84,15 +84,18 @@ func parseMacros(text, allowed string) (macroString, error) {
 
 // parseMacro reads what stands between the braces.
 func parseMacro(body, allowed string) (piece, bool) {
+	// A capital letter means the same macro, URL-escaped (§7.3).
 	p := piece{letter: body[0] | 0x20, urlEncode: body[0] < 'a'}
 	rest := strings.TrimLeft(body[1:], digits)
 	if number := body[1 : len(body)-len(rest)]; number != "" {
 		// Atoi gives its largest value for one too large, which keeps all parts.
-		if p.keep, _ = strconv.Atoi(number); p.keep == 0 {
+		p.keep, _ = strconv.Atoi(number)
+		if p.keep == 0 {
 			return p, false
 		}
 	}
-	if p.reverse = rest != "" && rest[0]|0x20 == 'r'; p.reverse {
+	p.reverse = rest != "" && rest[0]|0x20 == 'r'
+	if p.reverse {
 		rest = rest[1:]
 	}
 	p.delimiters = cmp.Or(rest, ".")
@@ -170,6 +173,7 @@ func (e *evaluation) macro(letter byte, domain string) string {
 		}
 		return "ip6"
 	}
+	// An IPv6 address is written as dotted nibbles (§7.3).
 	if letter == 'i' && ip.Is6() {
 		return strings.Join(strings.Split(strings.ToUpper(hex.EncodeToString(ip.AsSlice())), ""), ".")
 	}

@@ -94,7 +94,7 @@ func (r *Record) addModifier(name, value string) (err error) {
 		_, err = parseMacros(value, explanationMacros)
 		return err
 	}
-	if *slot != nil {
+	if *slot != nil { // §6
 		return fmt.Errorf("%s is given twice", name)
 	}
 	*slot, err = parseDomainSpec(value)
@@ -110,7 +110,8 @@ func parseMechanism(term string) (m mechanism, err error) {
 	if i := strings.IndexAny(term, ":/"); i >= 0 {
 		term, rest = term[:i], term[i:]
 	}
-	switch m.kind = kind(strings.ToLower(term)); m.kind {
+	m.kind = kind(strings.ToLower(term))
+	switch m.kind {
 	case kindAll:
 		if rest != "" {
 			err = errors.New("nothing may follow all")
@@ -120,10 +121,13 @@ func parseMechanism(term string) (m mechanism, err error) {
 	case kindInclude, kindExists:
 		m.target, err = parseTarget(rest)
 	case kindA, kindMX:
-		if rest, m.bits6, err = cutLength(rest, "//", 128); err != nil {
+		// In "a:example.org/24//64" the IPv6 length comes last, and so is cut first (§5.6).
+		rest, m.bits6, err = cutLength(rest, "//", 128)
+		if err != nil {
 			break
 		}
-		if rest, m.bits4, err = cutLength(rest, "/", 32); err != nil {
+		rest, m.bits4, err = cutLength(rest, "/", 32)
+		if err != nil {
 			break
 		}
 		fallthrough
@@ -169,7 +173,8 @@ func cutLength(text, slash string, most int) (rest string, bits int, err error) 
 	if !ok || number == "" {
 		return text, most, nil
 	}
-	if bits, err = strconv.Atoi(number); err != nil || bits > most || strconv.Itoa(bits) != number {
+	bits, err = strconv.Atoi(number)
+	if err != nil || bits > most || strconv.Itoa(bits) != number {
 		return "", 0, fmt.Errorf("the prefix length must be 0 to %d", most)
 	}
 	return rest, bits, nil

@@ -82,6 +82,7 @@ func readHeader(r io.Reader) (client, server *net.TCPAddr, err error) {
 // frameHeader reads a header's bytes and no more. The library cannot be given
 // the socket: it reads ahead, and refuses a v1 header that comes in two segments.
 func frameHeader(r io.Reader) ([]byte, error) {
+	// Five bytes tell the versions apart. Version 1 has no length, and so is read bytewise.
 	raw, err := readMore(r, make([]byte, 0, maxV1Length), len(proxyproto.SIGV1))
 	switch {
 	case len(raw) == 0 && !errors.Is(err, os.ErrDeadlineExceeded):

@@ -81,7 +81,8 @@ func (s *serving) start(ctx context.Context, accepted net.Conn) {
 		limit = l.spec.Load().maxConnections
 	}
 	conn := &Conn{Conn: accepted}
-	if !s.add(conn, limit) {
+	admitted := s.add(conn, limit)
+	if !admitted {
 		s.warnings.warn(time.Now(), "too many connections; turning new ones away", "",
 			"address", spell(s.listener.Addr()), "max_connections", limit)
 		s.turnAway(accepted)
@@ -156,7 +157,8 @@ func (s *serving) drain(abandon context.CancelFunc) {
 	case <-time.After(cmp.Or(s.DrainTimeout, defaultDrainTimeout)):
 	}
 	// Closing comes first, so that no answer is sent from work that was cut short.
-	if cut := s.each(func(conn *Conn) { _ = conn.Close() }); cut > 0 {
+	cut := s.each(func(conn *Conn) { _ = conn.Close() })
+	if cut > 0 {
 		s.warnings.log.Warn("closing connections that did not finish in time", "connections", cut)
 	}
 	abandon()

@@ -122,6 +122,8 @@ func (c *Client) fetch(q question) (_ Answer, err error) {
 	}
 	ctx, cancel := context.WithTimeout(context.Background(), c.timeout)
 	defer cancel()
+	// A failure may be the domain's or our resolver's, and a probe tells which. It
+	// starts while a slow lookup still waits, so that both fit in one timeout.
 	working := make(chan bool, 1)
 	probe := func() { working <- c.probe(ctx) }
 	early := time.AfterFunc(c.timeout/4, probe)
@@ -130,7 +132,8 @@ func (c *Client) fetch(q question) (_ Answer, err error) {
 	start := c.now()
 	reply, err := c.ask(ctx, q)
 	if err != nil {
-		if early.Stop() {
+		unprobed := early.Stop()
+		if unprobed {
 			probe()
 		}
 		ours := !<-working && !c.answeredSince(start.Add(c.timeout/4))

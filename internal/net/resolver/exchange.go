@@ -74,6 +74,7 @@ func (c *Client) exchange(ctx context.Context, server netip.AddrPort, q question
 		query.Extra = nil
 		reply, err = c.send(ctx, "udp", server, query)
 	}
+	// A truncated reply is asked for again over TCP (RFC 2181 §9).
 	// A reply that came but cannot be read was cut short too.
 	if reply != nil && (reply.Truncated || err != nil) {
 		reply, err = c.send(ctx, "tcp", server, query)
@@ -109,7 +110,7 @@ func usable(reply *dns.Msg, q question) error {
 	case reply.Rcode != dns.RcodeSuccess && reply.Rcode != dns.RcodeNameError:
 		return errors.New(cmp.Or(dns.RcodeToString[reply.Rcode], fmt.Sprint("error code ", reply.Rcode)))
 	case !reply.Response || len(reply.Question) != 1 ||
-		(question{plainName(reply.Question[0].Name), reply.Question[0].Qtype}) != q:
+		(question{plainName(reply.Question[0].Name), reply.Question[0].Qtype}) != q: // RFC 5452 §9.1
 		return errors.New("the reply is to another question")
 	case reply.Truncated:
 		return errors.New("the reply is cut short")

@@ -61,7 +61,8 @@ func (z *Zone) add(line string) error {
 	if rest == "" || strings.ContainsAny(rest, "\r\n") {
 		return errors.New(`want one line of name, type and data, such as example.net TXT "v=spf1 -all"`)
 	}
-	if name = plainName(name); !fits(name) {
+	name = plainName(name)
+	if !fits(name) {
 		return errors.New("the name is too long or has an empty label")
 	}
 	word, data := cutWord(rest)

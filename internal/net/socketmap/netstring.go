@@ -45,7 +45,8 @@ func readLength(r *bufio.Reader) (int, error) {
 		case c < '0' || c > '9' || digits > 0 && length == 0:
 			return 0, fmt.Errorf("%w: it must start with its length and a colon", errMalformed)
 		}
-		if length = length*10 + int(c-'0'); length > maxRequest {
+		length = length*10 + int(c-'0')
+		if length > maxRequest {
 			return 0, fmt.Errorf("%w: longer than %d bytes", errMalformed, maxRequest)
 		}
 	}

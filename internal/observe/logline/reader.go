@@ -85,8 +85,9 @@ func unzipped(raw io.Reader) (*bufio.Reader, error) {
 
 // line returns the next line, or nothing in place of one that is too long.
 func (r *Reader) line(in *bufio.Reader) []byte {
-	var line []byte
-	if line, r.err = in.ReadSlice('\n'); !errors.Is(r.err, bufio.ErrBufferFull) {
+	line, err := in.ReadSlice('\n')
+	r.err = err
+	if !errors.Is(err, bufio.ErrBufferFull) {
 		return bytes.TrimSpace(line)
 	}
 	r.damaged++
@@ -138,19 +139,19 @@ func (r *Reader) decodeRecord(record []byte) (d *door.Decision, ok bool) {
 	var head struct {
 		Msg string `json:"msg"`
 	}
-	if json.Unmarshal(record, &head) != nil {
+	if err := json.Unmarshal(record, &head); err != nil {
 		return nil, false
 	}
 	switch head.Msg {
 	case "decision":
-		if json.Unmarshal(record, &d) != nil {
+		if err := json.Unmarshal(record, &d); err != nil {
 			return nil, false
 		}
 	case droppedMessage:
 		var note struct {
 			Lines int64 `json:"lines"`
 		}
-		if json.Unmarshal(record, &note) != nil {
+		if err := json.Unmarshal(record, &note); err != nil {
 			return nil, false
 		}
 		r.dropped += note.Lines

@@ -146,3 +146,26 @@ func BenchmarkRead100000(b *testing.B) {
 		}
 	}
 }
+
+// BenchmarkDecode shows what scanDecision gains over one pass of encoding/json.
+func BenchmarkDecode(b *testing.B) {
+	line := []byte(typicalLine)
+	b.Run("scanner", func(b *testing.B) {
+		for b.Loop() {
+			if _, ok := scanDecision(string(line)); !ok {
+				b.Fatal("the line was not read")
+			}
+		}
+	})
+	b.Run("json", func(b *testing.B) {
+		for b.Loop() {
+			var record struct {
+				door.Decision
+				Msg string `json:"msg"`
+			}
+			if err := json.Unmarshal(line, &record); err != nil {
+				b.Fatal(err)
+			}
+		}
+	})
+}

@@ -10,12 +10,14 @@ import (
 )
 
 // scanDecision reads the usual line, exactly as AppendJSON wrote it and with no
-// escapes, several times faster than encoding/json. Any other line it leaves
-// to that package.
+// escapes. Any other line it leaves to encoding/json, which is about six times
+// slower (BenchmarkDecode) and would take up much of a replay's time.
 func scanDecision(record string) (*door.Decision, bool) {
 	s, d := scanner{rest: record}, new(door.Decision)
-	if !s.skip(`{"time":`) || d.Time.UnmarshalText([]byte(s.quoted())) != nil ||
-		!s.skip(","+infoHead) && !s.skip(","+warnHead) {
+	s.expect(`{"time":`)
+	s.require(d.Time.UnmarshalText([]byte(s.quoted())) == nil)
+	s.require(s.skip(","+infoHead) || s.skip(","+warnHead))
+	if s.failed {
 		return nil, false
 	}
 	s.verdict(d)
@@ -95,14 +97,16 @@ func (s *scanner) quoted() string {
 }
 
 func (s *scanner) text(key string) string {
-	if !s.skip(key) {
+	present := s.skip(key)
+	if !present {
 		return ""
 	}
 	return s.quoted()
 }
 
 func (s *scanner) addr(key string) netip.Addr {
-	if !s.skip(key) {
+	present := s.skip(key)
+	if !present {
 		return netip.Addr{}
 	}
 	ip, err := netip.ParseAddr(s.quoted())
@@ -111,7 +115,8 @@ func (s *scanner) addr(key string) netip.Addr {
 }
 
 func (s *scanner) number(key string, bits int) int64 {
-	if !s.skip(key) {
+	present := s.skip(key)
+	if !present {
 		return 0
 	}
 	rest := strings.TrimLeft(s.rest, "0123456789")
@@ -122,7 +127,8 @@ func (s *scanner) number(key string, bits int) int64 {
 }
 
 func (s *scanner) list(opening string, item func()) {
-	if !s.skip(opening) {
+	present := s.skip(opening)
+	if !present {
 		return
 	}
 	item()

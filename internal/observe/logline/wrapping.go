@@ -15,8 +15,8 @@ const (
 // innerPrefixes matches what a container's own syslog put before a line that the
 // host's syslog has prefixed again. No free text fits in it.
 var innerPrefixes = regexp.MustCompile(`^(?: *(?:` +
-	`(?:<\d+>)?` + syslogTime + ` (?:[\w.-]+ )?` + syslogTag + // RFC 3164 section 4.1
-	`|<\d+>1 ` + syslogTime + ` [\w.-]+ [\w./-]+ [\d-]+ [\w-]+ - ` + // RFC 5424 section 6
+	`(?:<\d+>)?` + syslogTime + ` (?:[\w.-]+ )?` + syslogTag + // RFC 3164 §4.1
+	`|<\d+>1 ` + syslogTime + ` [\w.-]+ [\w./-]+ [\d-]+ [\w-]+ - ` + // RFC 5424 §6
 	`|[\w./-]+\[\d+\]: |(?:postern|policyd|milterd): ` +
 	`))* *$`)
 
@@ -45,7 +45,7 @@ func (l *dockerLog) unwrap(entry []byte) (line []byte, ok bool) {
 		Log    string `json:"log"`
 		Stream string `json:"stream"`
 	}
-	if json.Unmarshal(entry, &part) != nil {
+	if err := json.Unmarshal(entry, &part); err != nil {
 		return nil, false
 	}
 	begun := &l.stderr

@@ -66,7 +66,8 @@ func (w *Writer) Decision(d *door.Decision) {
 // Write logs one line, which must end in a newline. It fails if the line was
 // dropped.
 func (w *Writer) Write(line []byte) (int, error) {
-	if !w.add(line) {
+	added := w.add(line)
+	if !added {
 		return 0, errDropped
 	}
 	return len(line), nil
@@ -179,12 +180,14 @@ func (w *Writer) take(empty []byte) (batch []byte, missing int64, last bool) {
 // write, as on a full disk, is counted for the next time.
 func (w *Writer) emit(batch []byte, missing int64) {
 	lost := w.send(batch)
-	if missing += lost; missing == 0 {
+	missing += lost
+	if missing == 0 {
 		return
 	}
 	var note bytes.Buffer
 	newLogger(&note).Warn(droppedMessage, "lines", missing, "reason", "the log's reader was blocked or failed")
-	if w.send(note.Bytes()) == 0 {
+	noteLost := w.send(note.Bytes()) > 0
+	if !noteLost {
 		missing = 0
 	}
 	w.mu.Lock()

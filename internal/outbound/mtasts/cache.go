@@ -84,10 +84,11 @@ func (c *Cache) lookup(ctx context.Context, now time.Time, domain string) (Resul
 	cached, storeErr := c.load(ctx, now, domain)
 	id, fault := c.discover(ctx, domain)
 	if id != "" && (cached == nil || cached.ID != id) {
-		var fresh *Known
-		if fresh, fault = c.renew(ctx, now, domain, id, now); fault == nil {
+		fresh, err := c.renew(ctx, now, domain, id, now)
+		if err == nil {
 			return Result{Known: fresh}, nil
 		}
+		fault = err
 	}
 	switch {
 	case storeErr != nil:

@@ -97,7 +97,8 @@ func (f Fetcher) dial(ctx context.Context, host string) (net.Conn, error) {
 			continue
 		}
 		var conn net.Conn
-		if conn, err = dialer.DialContext(ctx, "tcp", netip.AddrPortFrom(addr, f.Port).String()); err == nil {
+		conn, err = dialer.DialContext(ctx, "tcp", netip.AddrPortFrom(addr, f.Port).String())
+		if err == nil {
 			return conn, nil
 		}
 	}

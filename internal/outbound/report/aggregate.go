@@ -117,7 +117,8 @@ func (r *run) editions(ctx context.Context, about subject, rows []counted) ([]ed
 			return editions, err
 		}
 		policy, _, err := r.deps.Store.Get(ctx, now, policySpace, about.String())
-		if next.Policy = string(policy); err != nil || r.DryRun {
+		next.Policy = string(policy)
+		if err != nil || r.DryRun {
 			return append(editions, next), err
 		}
 		value, _ := json.Marshal(next) // none of its types can fail

@@ -27,7 +27,7 @@ func failureURIs(r *dmarc.Record) []string   { return firstFew(r.FailureURIs) }
 
 // destinations returns who gets the reports that domain has asked to go to uri.
 // Anyone can publish a victim's address, so one outside the domain's
-// organisation must itself have agreed, in its own DNS (RFC 7489 7.1).
+// organisation must itself have agreed, in its own DNS (RFC 7489 §7.1).
 func destinations(ctx context.Context, r resolver.Resolver, domain, uri string, uris kind) ([]address.Address, error) {
 	to, err := mailbox(uri)
 	if err != nil {

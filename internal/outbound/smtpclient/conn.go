@@ -109,6 +109,7 @@ func (c *Conn) Hello(name string) (Reply, error) {
 		return c.Command("HELO " + name)
 	}
 	if reply.OK() {
+		// The first line names the host, and each other one an extension (RFC 5321 §4.1.1.1).
 		c.name, _, _ = strings.Cut(reply.Lines[0], " ")
 		for _, line := range reply.Lines[1:] {
 			keyword, _, _ := strings.Cut(line, " ")

@@ -71,7 +71,8 @@ func (r Request) certificates() (leaf, issuer *x509.Certificate, err error) {
 	leaf, candidates, source := chain[0], chain[1:], r.CertFile
 	if r.IssuerFile != "" {
 		source = r.IssuerFile
-		if candidates, err = readCertificates(source); err != nil {
+		candidates, err = readCertificates(source)
+		if err != nil {
 			return nil, nil, err
 		}
 	}
@@ -146,7 +147,8 @@ func replace(path string, data []byte) error {
 		return err
 	}
 	_, err = f.Write(data)
-	if err = errors.Join(err, f.Chmod(0o644), f.Sync(), f.Close()); err == nil {
+	err = errors.Join(err, f.Chmod(0o644), f.Sync(), f.Close())
+	if err == nil {
 		err = os.Rename(f.Name(), path)
 	}
 	if err != nil {

@@ -84,7 +84,8 @@ func (s *Spool) send(ctx context.Context, name string) (Message, error) {
 func (s *Spool) claim(name string) (*os.File, error) {
 	f, err := os.OpenFile(s.path(waiting, name), os.O_RDWR|syscall.O_NOFOLLOW, 0)
 	if err == nil {
-		if err = syscall.Flock(int(f.Fd()), syscall.LOCK_EX|syscall.LOCK_NB); err == nil {
+		err = syscall.Flock(int(f.Fd()), syscall.LOCK_EX|syscall.LOCK_NB)
+		if err == nil {
 			err = s.dropIfSent(name)
 		}
 		if err == nil {

@@ -49,7 +49,8 @@ func New(store state.Leases) *Tracker {
 
 // key counts an IPv6 client as its /64, in which it can pick any address.
 func key(client netip.Addr) string {
-	if client = client.Unmap(); client.Is6() {
+	client = client.Unmap()
+	if client.Is6() {
 		return netip.PrefixFrom(client, 64).Masked().String()
 	}
 	return client.String()
@@ -69,7 +70,8 @@ func (t *Tracker) Open(client netip.Addr) (closed func()) {
 func (t *Tracker) add(client string, delta int) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	if t.open[client] += delta; t.open[client] == 0 {
+	t.open[client] += delta
+	if t.open[client] == 0 {
 		delete(t.open, client)
 	}
 	t.mark(client)

@@ -53,6 +53,7 @@ func (s store) Top(ctx context.Context, now time.Time, rule string, n int) ([]st
 	var top []state.Count
 	trim := func() {
 		slices.SortFunc(top, fullestFirst)
+		// A scan of Redis may give a key twice.
 		seen := make(map[state.Counter]bool, len(top))
 		top = slices.DeleteFunc(top, func(c state.Count) bool {
 			again := seen[c.Counter]
@@ -64,7 +65,8 @@ func (s store) Top(ctx context.Context, now time.Time, rule string, n int) ([]st
 	err := s.Scan(ctx, record.CounterPrefix(rule), func(key string, e record.Entry) error {
 		count, err := record.ParseCount(key, e, now.UnixMilli())
 		if count.Used > 0 {
-			if top = append(top, count); len(top)/2 > max(n, 100) {
+			top = append(top, count)
+			if len(top)/2 > max(n, 100) {
 				trim()
 			}
 		}

@@ -90,7 +90,8 @@ func (g *Greylist) judge(ctx context.Context, now time.Time, a Attempt, periods 
 		ctx, cancel = context.WithTimeout(ctx, state.Timeout) // one deadline for both calls
 		defer cancel()
 		var err error
-		if cached, err = cached.refresh(ctx, now, g.store); err != nil {
+		cached, err = cached.refresh(ctx, now, g.store)
+		if err != nil {
 			return state.Standing{}, err
 		}
 		g.allowed.Store(cached)

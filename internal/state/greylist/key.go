@@ -23,7 +23,8 @@ func (a Attempt) Triplet() state.Triplet {
 }
 
 func network(client netip.Addr) netip.Prefix {
-	if client = client.Unmap(); client.Is4() {
+	client = client.Unmap()
+	if client.Is4() {
 		return netip.PrefixFrom(client, 24).Masked()
 	}
 	return netip.PrefixFrom(client, 64).Masked()

@@ -34,7 +34,8 @@ func ParsePostgrey(path string, data []byte, kind Kind, p *tomlfile.Problems) []
 	trial := newAllowList()
 	for i, line := range strings.Split(text, "\n") {
 		entry, _, _ := strings.Cut(line, "#")
-		if entry = strings.TrimSpace(entry); entry == "" {
+		entry = strings.TrimSpace(entry)
+		if entry == "" {
 			continue
 		}
 		if err := trial.add(kind, entry); err != nil {
@@ -103,7 +104,8 @@ func (l *allowList) addNetwork(entry string) error {
 	if err != nil {
 		return errors.New("not an IP address or network")
 	}
-	if prefix = prefix.Masked(); prefix.Addr().Is4In6() {
+	prefix = prefix.Masked()
+	if prefix.Addr().Is4In6() {
 		prefix = netip.PrefixFrom(prefix.Addr().Unmap(), prefix.Bits()-96)
 	}
 	l.networks.Insert(prefix)

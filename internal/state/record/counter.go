@@ -28,6 +28,7 @@ type slot struct {
 	first, last, amount int64
 }
 
+// parseWindow reads "PER LIMIT", and then "LAST SPAN AMOUNT" for each slot.
 func parseWindow(key string, e Entry, now int64) (window, error) {
 	if !e.Live(now) {
 		return window{}, nil
@@ -135,11 +136,12 @@ func (t *Take) Apply(tx Tx, now int64) error {
 	w.per, w.limit = t.Per, t.Max
 	redated := w.redate(now)
 	used := w.slide(now)
+	// Written as a difference, since a huge Amount could overflow a sum.
 	t.Usage = state.Usage{Allowed: t.Amount <= t.Max-used, Used: used}
 	if t.Usage.Allowed && t.Amount > 0 {
 		t.Usage.Used += t.Amount
 		w.add(now, t.Amount)
-	} else if !redated {
+	} else if !redated { // new dates must be stored, or the slots would never age
 		return nil
 	}
 	return tx.Put(t.Key, w.entry())

@@ -22,6 +22,7 @@ func (a *Attempt) Apply(tx Tx, now int64) error {
 	if err != nil {
 		return err
 	}
+	// A client that has come back often enough is a real MTA, and delay would prove nothing.
 	if retries >= state.GoodRetries {
 		a.answer(state.KnownClient, 0)
 		return tx.Put(a.RetriesKey, Entry{decimal(retries), now + a.Remember})
@@ -41,6 +42,7 @@ func (a *Attempt) Apply(tx Tx, now int64) error {
 	if err != nil {
 		return err
 	}
+	// The clock was set back. The delay starts again, rather than last until the clock catches up.
 	if first > now+MaxSkew {
 		a.answer(state.TooEarly, a.Delay)
 		return tx.Put(a.TripletKey, Entry{decimal(now), now + a.RetryWindow})

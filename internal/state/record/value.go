@@ -38,11 +38,13 @@ func (a *Add) Apply(tx Tx, now int64) error {
 	}
 	var old int64
 	if e.Live(now) {
-		if old, err = strconv.ParseInt(e.Value, 10, 54); err != nil {
+		old, err = strconv.ParseInt(e.Value, 10, 54)
+		if err != nil {
 			return Damaged(a.Key)
 		}
 	}
-	if a.Sum = old + a.Delta; a.Sum > MaxNumber || a.Sum < -MaxNumber {
+	a.Sum = old + a.Delta
+	if a.Sum > MaxNumber || a.Sum < -MaxNumber {
 		return Damaged(a.Key)
 	}
 	return tx.Put(a.Key, Entry{decimal(a.Sum), a.Expires})

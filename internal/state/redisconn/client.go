@@ -57,7 +57,8 @@ func (c *Client) Do(ctx context.Context, commands func(context.Context, *redis.C
 	}
 	limited, cancel := context.WithTimeout(ctx, state.Timeout)
 	defer cancel()
-	if err = commands(limited, pool); err == nil {
+	err = commands(limited, pool)
+	if err == nil {
 		return nil
 	}
 	if _, answered := errors.AsType[redis.Error](err); !answered && !errors.Is(ctx.Err(), context.Canceled) {

@@ -62,7 +62,8 @@ func (t target) tlsConfig() (*tls.Config, error) {
 			return nil, fmt.Errorf("ca_file: %w", err)
 		}
 		config.RootCAs = x509.NewCertPool()
-		if !config.RootCAs.AppendCertsFromPEM(pem) {
+		found := config.RootCAs.AppendCertsFromPEM(pem)
+		if !found {
 			return nil, fmt.Errorf("ca_file: %s holds no PEM certificate", t.caFile)
 		}
 	}

@@ -43,7 +43,8 @@ func parseURL(raw, dir string) (target, error) {
 	port := "6379"
 	if sentinel {
 		port = "26379"
-		if t.master, path, _ = strings.Cut(path, "/"); t.master == "" {
+		t.master, path, _ = strings.Cut(path, "/")
+		if t.master == "" {
 			return t, errors.New("a Sentinel URL needs the master's name, as in redis+sentinel://HOST,HOST/NAME")
 		}
 	}

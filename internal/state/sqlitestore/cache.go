@@ -23,8 +23,10 @@ func (c *cache) get(key string) (record.Entry, bool) {
 // put starts afresh when the cache is full. The busy keys are soon back.
 func (c *cache) put(key string, e record.Entry) {
 	size := entrySize(key, e)
-	if c.forget(key); c.bytes+size > cacheBytes {
-		if c.empty(); size > cacheBytes {
+	c.forget(key)
+	if c.bytes+size > cacheBytes {
+		c.empty()
+		if size > cacheBytes {
 			return
 		}
 	}

@@ -154,7 +154,8 @@ func (c *conn) dataVersion() uint32 {
 
 // end commits, or rolls back if err is set or the commit fails.
 func (c *conn) end(err error) error {
-	if c.committed = 0; err == nil {
+	c.committed = 0
+	if err == nil {
 		err = c.exec("COMMIT")
 	}
 	if err != nil {

@@ -29,7 +29,8 @@ func (k *logKeeper) step(c *conn) {
 	c.writes = 0
 	path := k.file.beside("-wal")
 	k.shorten(c, path)
-	if k.flushing.CompareAndSwap(false, true) {
+	idle := k.flushing.CompareAndSwap(false, true)
+	if idle {
 		go k.flush(path)
 	}
 }
@@ -58,7 +59,8 @@ func (k *logKeeper) shorten(c *conn, path string) {
 	}
 	for start := time.Now(); time.Since(start) < logPatience; time.Sleep(lockPoll) {
 		var busy int64
-		if err := c.query(func(r columns) { busy = r.number(0) }, "PRAGMA wal_checkpoint(RESTART)"); err == nil && busy == 0 {
+		err := c.query(func(r columns) { busy = r.number(0) }, "PRAGMA wal_checkpoint(RESTART)")
+		if err == nil && busy == 0 {
 			return
 		}
 	}

@@ -40,7 +40,8 @@ func (c *conn) setUp() error {
 		return err
 	}
 	// Another daemon may have got there first.
-	if err = c.identify(); errors.Is(err, errNothingStored) {
+	err = c.identify()
+	if errors.Is(err, errNothingStored) {
 		err = c.exec(fmt.Sprintf("%s; PRAGMA application_id = %d; PRAGMA user_version = %d", schema, applicationID, record.Version))
 	}
 	return c.end(err)
@@ -49,7 +50,8 @@ func (c *conn) setUp() error {
 func (c *conn) identify() error {
 	var id, version, tables int64
 	const query = "SELECT application_id, user_version, (SELECT count(*) FROM sqlite_schema) FROM pragma_application_id, pragma_user_version"
-	switch err := c.query(func(r columns) { id, version, tables = r.number(0), r.number(1), r.number(2) }, query); {
+	err := c.query(func(r columns) { id, version, tables = r.number(0), r.number(1), r.number(2) }, query)
+	switch {
 	case err != nil:
 		return err
 	case id == 0 && version == 0 && tables == 0:
@@ -62,7 +64,8 @@ func (c *conn) identify() error {
 
 func (c *conn) checkVersion() error {
 	var version int64
-	switch err := c.query(func(r columns) { version = r.number(0) }, "PRAGMA user_version"); {
+	err := c.query(func(r columns) { version = r.number(0) }, "PRAGMA user_version")
+	switch {
 	case err != nil:
 		return err
 	case version > record.Version:

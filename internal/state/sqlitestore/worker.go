@@ -185,11 +185,13 @@ func (w *worker) begin(jobs int) (err error) {
 		w.disconnect()
 	}
 	if w.conn == nil {
-		if w.conn, err = w.file.open(w.access); err != nil {
+		w.conn, err = w.file.open(w.access)
+		if err != nil {
 			return err
 		}
 	}
-	if err = w.conn.begin(); err != nil && !isBusy(err) {
+	err = w.conn.begin()
+	if err != nil && !isBusy(err) {
 		w.disconnect()
 	}
 	return err
@@ -207,7 +209,8 @@ func (w *worker) findsFileGone(jobs int) bool {
 // finish runs the batch and commits. A damaged entry fails only its own job.
 func (w *worker) finish(batch []*job) error {
 	for _, j := range batch {
-		if j.err = j.run(w.conn); j.err != nil && !errors.Is(j.err, record.ErrDamaged) {
+		j.err = j.run(w.conn)
+		if j.err != nil && !errors.Is(j.err, record.ErrDamaged) {
 			return w.conn.end(j.err)
 		}
 	}
