@@ -1,26 +1,20 @@
-// Package daemon runs Postern's doors in a process: it opens their sockets,
-// keeps the policy and its lists current, and drains on SIGTERM. policyd,
-// milterd and relayd are this package with one door each, and postern serve is
-// the same with all that are configured.
+// Package daemon runs Postern, in two parts. A host keeps the policy and its lists
+// current, and sends notices, reports, events and the log. A daemon is a host with a
+// process of its own: it opens the sockets, takes the signals and tells systemd.
+//
+// policyd, milterd and relayd are [Run] with one door each, and postern serve is
+// the same with all that are configured. [Embed] gives another program a host.
 package daemon
 
 import (
 	"context"
 	"io"
-	"log/slog"
 	"os"
 	"os/signal"
 	"sync"
-	"sync/atomic"
 	"syscall"
 
-	"github.com/postern/postern/acl"
 	"github.com/postern/postern/check"
-	"github.com/postern/postern/internal/host/setup"
-	"github.com/postern/postern/internal/observe/events"
-	"github.com/postern/postern/internal/observe/logline"
-	"github.com/postern/postern/internal/observe/metrics"
-	"github.com/postern/postern/internal/outbound/report"
 )
 
 // Name is a daemon's name, and that of its section.
@@ -33,6 +27,8 @@ const (
 	Relayd  Name = "relayd"
 	// All is every daemon that the file has a section for.
 	All Name = "serve"
+
+	embedded Name = "embedded"
 )
 
 // Options say what to run.
@@ -45,22 +41,8 @@ type Options struct {
 }
 
 type daemon struct {
-	Options
-	lines   *logline.Writer
-	log     *slog.Logger
-	current atomic.Pointer[running]
-	file    fileWatch
-	doors   []*openDoor
-
-	metrics  *metrics.Metrics
-	events   *events.Sink
-	recorder *report.Recorder
-}
-
-// running is the policy file that is in force.
-type running struct {
-	*setup.Setup
-	policy *acl.Policy // Setup's, with the daemon's own services
+	*host
+	doors []*openDoor
 }
 
 // Run serves until ctx ends or the process is told to stop. An error means that
@@ -76,18 +58,14 @@ func Run(ctx context.Context, o Options) error {
 
 	relaxTimers()
 
-	d := &daemon{Options: o, lines: logline.NewWriter(o.Log), file: fileWatch{path: o.Config}}
-	defer func() { _ = d.lines.Close() }()
-	d.log = d.lines.Logger()
-	d.makeObservers()
-
-	first, err := d.load(nil)
+	h, err := newHost(o)
 	if err != nil {
 		return err
 	}
-	defer func() { _ = d.current.Load().Close() }()
-	d.install(first)
-	if err := d.openDoors(first); err != nil {
+	defer func() { _ = h.close() }()
+	d := &daemon{host: h}
+	err = d.openDoors(h.current.Load().Setup)
+	if err != nil {
 		return err
 	}
 
@@ -108,7 +86,11 @@ func Run(ctx context.Context, o Options) error {
 	d.metrics.SetReady(true)
 	notifySystemd("READY=1")
 
-	d.watch(ctx, hangups)
+	d.watch(ctx, hangups, func() {
+		notifySystemd("RELOADING=1")
+		d.reload(d.updateDoors)
+		notifySystemd("READY=1")
+	})
 
 	stop() // a second signal ends the process at once
 	d.metrics.SetReady(false)

@@ -39,7 +39,8 @@ const policydOnly = `policyd.listen = "unix:p.sock"` + "\n"
 func writePolicy(t *testing.T, dir, text string) string {
 	t.Helper()
 	path := filepath.Join(dir, "postern.toml")
-	if err := os.WriteFile(path, []byte(text), 0o600); err != nil {
+	err := os.WriteFile(path, []byte(text), 0o600)
+	if err != nil {
 		t.Fatal(err)
 	}
 	return path
@@ -52,7 +53,8 @@ func start(t *testing.T, name Name, dir, policy string) (waitLog func(string)) {
 	options := Options{Name: name, Config: writePolicy(t, dir, policy), Log: log}
 	var running sync.WaitGroup
 	running.Go(func() {
-		if err := Run(t.Context(), options); err != nil {
+		err := Run(t.Context(), options)
+		if err != nil {
 			t.Error(err)
 		}
 	})
@@ -89,7 +91,8 @@ func TestChangedPolicyIsPickedUpUnlessItIsUnfit(t *testing.T) {
 			waitLog := start(t, Policyd, dir, policydOnly)
 			writePolicy(t, dir, c.policy)
 			waitLog(c.logs)
-			if got := ask(t, dir); got != c.answer {
+			got := ask(t, dir)
+			if got != c.answer {
 				t.Errorf("got %q, want %q", got, c.answer)
 			}
 		})
@@ -110,7 +113,8 @@ func TestFailedStartSaysWhyAndLeavesNoSocket(t *testing.T) {
 		if !strings.Contains(fmt.Sprint(err), c.want) {
 			t.Errorf("got %v, want %s", err, c.want)
 		}
-		if _, err := os.Stat(filepath.Join(dir, "p.sock")); !errors.Is(err, fs.ErrNotExist) {
+		_, err = os.Stat(filepath.Join(dir, "p.sock"))
+		if !errors.Is(err, fs.ErrNotExist) {
 			t.Errorf("%s: the socket is still there (%v)", c.want, err)
 		}
 	}
@@ -127,7 +131,8 @@ func TestSystemdIsToldWhenTheDoorsAreOpen(t *testing.T) {
 	start(t, All, dir, policydOnly)
 
 	state := make([]byte, 64)
-	if n, _, err := systemd.ReadFrom(state); err != nil || string(state[:n]) != "READY=1" {
+	n, _, err := systemd.ReadFrom(state)
+	if err != nil || string(state[:n]) != "READY=1" {
 		t.Errorf("got %q, %v", state[:n], err)
 	}
 }

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"log/slog"
 	"net"
+	"slices"
 	"time"
 
 	"github.com/postern/postern/internal/host/setup"
@@ -34,17 +35,28 @@ const (
 // asks for the route of each recipient, and defers one that it cannot ask about.
 func (way doorway) lingers() bool { return way.key == socketmapKey || way.key == metricsKey }
 
+func (h *host) policydDoorway() doorway {
+	return doorway{Policyd, "policyd.listen", func(s *setup.Setup) *listen.Spec { return s.Policyd },
+		(&policyd.Server{Policy: h.policy, Log: h.logFor(Policyd)}).Serve}
+}
+
+func (h *host) milterDoorway() doorway {
+	return doorway{Milterd, "milterd.listen", func(s *setup.Setup) *listen.Spec { return s.Milter },
+		(&milter.Server{Policy: h.policy, Log: h.logFor(Milterd)}).Serve}
+}
+
+func (h *host) lacksSection(name Name) error {
+	return fmt.Errorf("%s: there is no [%s] section; add one, even if it is empty", h.Config, name)
+}
+
 func (d *daemon) doorways() []doorway {
-	logFor := func(name Name) *slog.Logger { return d.log.With("door", name) }
 	return []doorway{
-		{Policyd, "policyd.listen", func(s *setup.Setup) *listen.Spec { return s.Policyd },
-			(&policyd.Server{Policy: d.policy, Log: logFor(Policyd)}).Serve},
+		d.policydDoorway(),
 		{Policyd, socketmapKey, func(s *setup.Setup) *listen.Spec { return s.Socketmap },
-			(&socketmap.Server{Maps: d.maps(), Log: logFor(Policyd)}).Serve},
-		{Milterd, "milterd.listen", func(s *setup.Setup) *listen.Spec { return s.Milter },
-			(&milter.Server{Policy: d.policy, Log: logFor(Milterd)}).Serve},
+			(&socketmap.Server{Maps: d.maps(), Log: d.logFor(Policyd)}).Serve},
+		d.milterDoorway(),
 		{Milterd, "milterd.local_listen", func(s *setup.Setup) *listen.Spec { return s.LocalMilter },
-			(&milter.Server{Policy: d.policy, Log: logFor(Milterd), Local: true}).Serve},
+			(&milter.Server{Policy: d.policy, Log: d.logFor(Milterd), Local: true}).Serve},
 		{Relayd, "relayd.listen", relaydSpec,
 			(&relayd.Server{Current: d.relaydSettings, Report: d.relayed, Log: d.log}).Serve},
 		{"", metricsKey, func(s *setup.Setup) *listen.Spec { return s.Metrics.For(string(d.Name)) },
@@ -82,12 +94,6 @@ func (d *daemon) maps() map[string]socketmap.Lookup {
 	}
 }
 
-// runs reports whether this process is to run a daemon under s.
-func (d *daemon) runs(name Name, s *setup.Setup) bool {
-	configured := map[Name]bool{Policyd: s.Policyd != nil, Milterd: s.Milter != nil, Relayd: s.Relayd != nil}
-	return configured[name] && (d.Name == name || d.Name == All)
-}
-
 // wanted gives the doorways that this process is to open under s.
 func (d *daemon) wanted(s *setup.Setup) []doorway {
 	var wanted []doorway
@@ -110,7 +116,7 @@ func (d *daemon) openDoors(s *setup.Setup) error {
 	case idle && d.Name == All:
 		return errors.New(d.Config + ": there is nothing to serve; add a [policyd], [milterd] or [relayd] section")
 	case idle:
-		return fmt.Errorf("%s: there is no [%s] section; add one, even if it is empty", d.Config, d.Name)
+		return d.lacksSection(d.Name)
 	}
 	for _, way := range d.wanted(s) {
 		listener, err := listen.Open(way.spec(s), d.log.With("key", way.key))
@@ -126,8 +132,28 @@ func (d *daemon) openDoors(s *setup.Setup) error {
 	return nil
 }
 
+// updateDoors gives the listeners their settings from a reloaded file. It refuses
+// a file that counts on other doors than those that are open.
+func (d *daemon) updateDoors(s *setup.Setup) error {
+	if !slices.EqualFunc(d.wanted(s), d.doors, func(way doorway, door *openDoor) bool { return way.key == door.key }) {
+		return errors.New(d.Config + ": a listener was added or removed, which takes a restart")
+	}
+	err := d.checkPart(s)
+	if err != nil {
+		return err
+	}
+	for _, door := range d.doors {
+		needsRestart := door.listener.Update(door.spec(s))
+		if needsRestart {
+			d.log.Warn("a listener has changed, which takes a restart", "key", door.key)
+		}
+	}
+	return nil
+}
+
 func (door *openDoor) run(ctx context.Context, log *slog.Logger) {
-	if err := door.serve(ctx, door.listener); err != nil {
+	err := door.serve(ctx, door.listener)
+	if err != nil {
 		log.Error("a listener has ended", "key", door.key, "error", err)
 	}
 }

@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"os"
-	"slices"
 	"time"
 
 	"github.com/postern/postern/internal/host/setup"
@@ -12,7 +11,7 @@ import (
 )
 
 // watch keeps the policy and its lists current until ctx ends.
-func (d *daemon) watch(ctx context.Context, hangups <-chan os.Signal) {
+func (h *host) watch(ctx context.Context, hangups <-chan os.Signal, reload func()) {
 	tick := time.NewTicker(time.Second)
 	defer tick.Stop()
 	for {
@@ -20,21 +19,22 @@ func (d *daemon) watch(ctx context.Context, hangups <-chan os.Signal) {
 		case <-ctx.Done():
 			return
 		case <-hangups:
-			d.reload()
+			reload()
 		case <-tick.C:
-			if d.file.hasSettled() {
-				d.reload()
+			h.file.look()
+			if h.file.hasSettled() {
+				reload()
 			}
-			d.logListChanges(d.current.Load().Lists.Refresh(ctx))
+			h.logListChanges(h.current.Load().Lists.Refresh(ctx))
 		}
 	}
 }
 
-func (d *daemon) load(previous *setup.Setup) (*setup.Setup, error) {
-	d.file.markRead()
-	s, err := setup.Load(d.Config, setup.Options{
-		Plugins: d.Plugins, Previous: previous, Log: d.log,
-		WrapResolver: d.metrics.Resolver, ObserveCheck: d.metrics.Check,
+func (h *host) load(previous *setup.Setup) (*setup.Setup, error) {
+	h.file.markRead()
+	s, err := setup.Load(h.Config, setup.Options{
+		Plugins: h.Plugins, Previous: previous, Log: h.log,
+		WrapResolver: h.metrics.Resolver, ObserveCheck: h.metrics.Check,
 	})
 	if err == nil {
 		s.Warnings = append(s.Warnings, s.Lists.ZeroByteFiles()...)
@@ -42,49 +42,40 @@ func (d *daemon) load(previous *setup.Setup) (*setup.Setup, error) {
 	return s, err
 }
 
-func (d *daemon) reload() {
-	notifySystemd("RELOADING=1")
-	defer notifySystemd("READY=1")
-
-	old := d.current.Load().Setup
-	s, err := d.load(old)
+// reload puts the file in force again, unless it is faulty or adopt refuses it.
+func (h *host) reload(adopt func(*setup.Setup) error) {
+	old := h.current.Load().Setup
+	s, err := h.load(old)
 	if err == nil {
-		if err = d.checkDoors(s); err != nil {
+		err = adopt(s)
+		if err != nil {
 			_ = s.CloseBut(old)
 		}
 	}
-	d.metrics.Reloaded(err)
+	h.metrics.Reloaded(err)
 	if err != nil {
-		d.log.Error("reload failed; the old policy stays in force", "error", err)
+		h.log.Error("reload failed; the old policy stays in force", "error", err)
 		return
 	}
-	for _, door := range d.doors {
-		if door.listener.Update(door.spec(s)) {
-			d.log.Warn("a listener has changed, which takes a restart", "key", door.key)
-		}
-	}
-	d.install(s)
-	d.log.Info("reloaded", "config", d.Config)
+	h.install(s)
+	h.log.Info("reloaded", "config", h.Config)
 }
 
-// checkDoors refuses a file that counts on other doors than those that are
-// open: policyd would leave its work to a milter that is not running.
-func (d *daemon) checkDoors(s *setup.Setup) error {
-	if !slices.EqualFunc(d.wanted(s), d.doors, func(way doorway, door *openDoor) bool { return way.key == door.key }) {
-		return errors.New(d.Config + ": a listener was added or removed, which takes a restart")
-	}
-	if d.runs(Policyd, s) && s.Policy.MilterWired() != d.policy().MilterWired() {
-		return errors.New(d.Config + ": [milterd] was added or removed, which changes policyd's part and so takes a restart")
+// checkPart refuses a file under which policyd would leave its work to a milter that
+// is not running, or do it again beside one that is.
+func (h *host) checkPart(s *setup.Setup) error {
+	if h.runs(Policyd, s) && s.Policy.MilterWired() != h.policy().MilterWired() {
+		return errors.New(h.Config + ": [milterd] was added or removed, which changes policyd's part and so takes a restart")
 	}
 	return nil
 }
 
-func (d *daemon) logListChanges(changes []table.Change) {
+func (h *host) logListChanges(changes []table.Change) {
 	for _, change := range changes {
 		if change.Err != nil {
-			d.log.Warn("list not loaded; its last good copy, if any, stays in force", "list", change.Source, "error", change.Err)
+			h.log.Warn("list not loaded; its last good copy, if any, stays in force", "list", change.Source, "error", change.Err)
 		} else {
-			d.log.Info("list loaded", "list", change.Source, "entries", change.Entries)
+			h.log.Info("list loaded", "list", change.Source, "entries", change.Entries)
 		}
 	}
 }
@@ -102,13 +93,15 @@ func (f *fileWatch) markRead() {
 	f.seen = f.read
 }
 
-func (f *fileWatch) hasSettled() bool {
+func (f *fileWatch) look() {
 	now, _ := os.Stat(f.path)
-	if f.steady++; !sameVersion(now, f.seen) {
+	f.steady++
+	if !sameVersion(now, f.seen) {
 		f.seen, f.steady = now, 0
 	}
-	return f.steady >= 2 && !sameVersion(now, f.read)
 }
+
+func (f *fileWatch) hasSettled() bool { return f.steady >= 2 && !sameVersion(f.seen, f.read) }
 
 func sameVersion(a, b os.FileInfo) bool {
 	if a == nil || b == nil {

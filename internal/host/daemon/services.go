@@ -5,7 +5,6 @@ import (
 	"sync"
 	"time"
 
-	"github.com/postern/postern/acl"
 	"github.com/postern/postern/internal/host/setup"
 	"github.com/postern/postern/internal/observe/events"
 	"github.com/postern/postern/internal/observe/logline"
@@ -18,68 +17,66 @@ import (
 )
 
 // makeObservers makes what is told of each decision. They last across reloads.
-func (d *daemon) makeObservers() {
-	d.events, d.recorder = events.NewSink(), report.NewRecorder(d.log)
-	d.metrics = metrics.New(string(d.Name), d.Version, metrics.Sources{
-		StaleLists:      func() []string { return d.current.Load().Lists.Stale() },
-		DroppedLogLines: d.lines.Dropped,
-		DroppedEvents:   d.droppedEvents,
-		WaitingNotices:  func() (int, error) { return d.current.Load().Spool.Waiting() },
+func (h *host) makeObservers() {
+	h.events, h.recorder = events.NewSink(), report.NewRecorder(h.log)
+	h.metrics = metrics.New(string(h.Name), h.Version, metrics.Sources{
+		StaleLists:      func() []string { return h.current.Load().Lists.Stale() },
+		DroppedLogLines: h.lines.Dropped,
+		DroppedEvents:   h.droppedEvents,
+		WaitingNotices:  func() (int, error) { return h.current.Load().Spool.Waiting() },
 	})
 }
 
-func (d *daemon) droppedEvents() (dropped int64) {
-	for _, count := range append(d.events.Counts(), d.recorder.Counts()...) {
+func (h *host) droppedEvents() (dropped int64) {
+	for _, count := range append(h.events.Counts(), h.recorder.Counts()...) {
 		dropped += count.Dropped
 	}
 	return dropped
 }
 
 // install puts a loaded file in force.
-func (d *daemon) install(s *setup.Setup) {
+func (h *host) install(s *setup.Setup) {
 	services := s.Services
 	services.Notify = dsn.Notifier(s.Spool, s.Config.Hostname, time.Now)
-	services.Report = d.recorder.For(s.Reports)
+	services.Report = h.recorder.For(s.Reports)
 	measured := s.Metrics != nil
 	if measured {
-		services.Timed = d.metrics.Latency
+		services.Timed = h.metrics.Latency
 	}
 	services.Log = func(decision *logline.Decision) {
-		d.lines.Decision(decision)
-		d.events.Decision(decision)
+		h.lines.Decision(decision)
+		h.events.Decision(decision)
 		if measured {
-			d.metrics.Decision(decision)
+			h.metrics.Decision(decision)
 		}
 	}
-	d.events.Use(s.Events)
-	s.Connections.Share(s.Policy.Wants().Connections && d.runs(Milterd, s))
-	d.current.Store(&running{Setup: s, policy: s.Policy.With(services)})
+	h.events.Use(s.Events)
+	s.Connections.Share(s.Policy.Wants().Connections && h.runs(Milterd, s))
+	h.current.Store(&running{Setup: s, policy: s.Policy.With(services)})
 
 	for _, warning := range s.Warnings {
-		d.log.Warn("policy warning", "at", warning.Pos.String(), "warning", warning.Text)
+		h.log.Warn("policy warning", "at", warning.Pos.String(), "warning", warning.Text)
 	}
-	d.logListChanges(s.Lists.Faults())
+	h.logListChanges(s.Lists.Faults())
 }
 
-func (d *daemon) policy() *acl.Policy { return d.current.Load().policy }
-
-func (d *daemon) relayed(outcome relayd.Outcome) {
-	d.events.Relayed(outcome)
-	d.metrics.Delivery(outcome)
+func (h *host) relayed(outcome relayd.Outcome) {
+	h.events.Relayed(outcome)
+	h.metrics.Delivery(outcome)
 }
 
 // startHelpers starts the work that goes on beside the doors.
-func (d *daemon) startHelpers(ctx context.Context, helpers *sync.WaitGroup) {
-	s := d.current.Load().Setup
-	helpers.Go(func() { d.events.Run(ctx, d.log) })
-	if d.runs(Policyd, s) || d.runs(Milterd, s) {
-		helpers.Go(func() { d.recorder.Run(ctx) })
-		helpers.Go(func() { submit.Run(ctx, func() *submit.Spool { return d.current.Load().Spool }, d.log) })
+func (h *host) startHelpers(ctx context.Context, helpers *sync.WaitGroup) {
+	s := h.current.Load().Setup
+	helpers.Go(func() { h.events.Run(ctx, h.log) })
+	if h.runs(Policyd, s) || h.runs(Milterd, s) {
+		helpers.Go(func() { h.recorder.Run(ctx) })
+		helpers.Go(func() { submit.Run(ctx, func() *submit.Spool { return h.current.Load().Spool }, h.log) })
 	}
-	if d.runs(Milterd, s) {
-		helpers.Go(func() { s.Connections.Run(ctx, time.Now, d.log) })
+	if h.runs(Milterd, s) {
+		helpers.Go(func() { s.Connections.Run(ctx, time.Now, h.log) })
 	}
-	if d.runs(Relayd, s) || d.runs(Policyd, s) && s.Socketmap != nil {
-		helpers.Go(func() { outbound.KeepFresh(ctx, func() *outbound.Policies { return d.current.Load().Outbound }) })
+	if h.runs(Relayd, s) || h.runs(Policyd, s) && s.Socketmap != nil {
+		helpers.Go(func() { outbound.KeepFresh(ctx, func() *outbound.Policies { return h.current.Load().Outbound }) })
 	}
 }
