@@ -1,8 +1,15 @@
-// Package postern lets another module build Postern with checks of its own:
+// Package postern puts Postern into another module's program, in one of two ways.
+//
+// [Main] is the postern command, with checks of your own:
 //
 //	func main() { postern.Main(check.Type{Name: "mine", New: newCheck}) }
 //
 // Package check says what a check is, and docs/plugins.md has a whole example.
+//
+// [Open] loads a policy file for a server of your own. The [Policy] can answer an
+// MTA on your listener, or judge mail directly: a [Session] is one SMTP connection,
+// and a [Transaction] is one message. docs/embedding.md is the guide. Structs here
+// may gain fields, so name the fields in their literals.
 package postern
 
 import (
