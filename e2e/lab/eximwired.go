@@ -23,6 +23,8 @@ import (
 	"regexp"
 	"slices"
 	"strings"
+
+	"github.com/postern/postern/internal/testkit/postmaptest"
 )
 
 // EximLayout is one of the two ways in which Debian keeps Exim's configuration.
@@ -113,7 +115,7 @@ func (l *Lab) installExim(c WiredEximConfig) eximFolder {
 	l.t.Helper()
 	etc := eximFolder{Lab: l, name: "etc-exim4-" + c.IP}
 	etc.dir = l.mkdir(etc.name, 0)
-	must(l.t, os.CopyFS(etc.dir, os.DirFS(unpackedMTAs()+"/etc/exim4")))
+	must(l.t, os.CopyFS(etc.dir, os.DirFS(postmaptest.Unpacked()+"/etc/exim4")))
 
 	kind, split, macros := "internet", "false", "exim4.conf.localmacros"
 	if c.NextHop != "" {

@@ -11,6 +11,8 @@ import (
 	"strings"
 	"testing"
 	"time"
+
+	"github.com/postern/postern/internal/testkit/postmaptest"
 )
 
 // PostfixConfig describes a Postfix. Left empty, it is Debian's "Internet Site",
@@ -79,6 +81,7 @@ func (l *Lab) Postfix(c PostfixConfig) *MTA {
 	}
 	l.furnishChroot(name + "/queue")
 	l.WriteFile(name+"/mailname", Domain+"\n")
+	l.WriteFile(name+"/dynamicmaps.cf", readFile(l.t, postmaptest.Unpacked()+"/etc/postfix/dynamicmaps.cf"))
 
 	var text string
 	for _, file := range []string{"main.cf.debian", "main.cf.tls", "master.cf.dist"} {

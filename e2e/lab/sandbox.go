@@ -1,7 +1,6 @@
 package lab
 
 import (
-	"cmp"
 	"errors"
 	"fmt"
 	"os"
@@ -11,6 +10,8 @@ import (
 	"strings"
 	"syscall"
 	"testing"
+
+	"github.com/postern/postern/internal/testkit/postmaptest"
 )
 
 // The test binary runs three times over, and stageVar tells it which time.
@@ -126,20 +127,10 @@ func mountScratch() error {
 // MTAS=backports".
 func Backports() bool { return os.Getenv("POSTERN_MTAS") == "backports" }
 
-// unpackedMTAs returns the folder that scripts/test-deps fills.
-func unpackedMTAs() string {
-	userCache, _ := os.UserCacheDir() // if there is none, mountMTAs reports it
-	cache := cmp.Or(os.Getenv("POSTERN_CACHE"), filepath.Join(userCache, "postern"))
-	if Backports() {
-		return filepath.Join(cache, "mta-backports")
-	}
-	return filepath.Join(cache, "mta")
-}
-
 // mountMTAs lays the unpacked MTAs over /usr, where they look installed and can
 // be reached by their own users.
 func mountMTAs() error {
-	unpacked := unpackedMTAs()
+	unpacked := postmaptest.Unpacked()
 	if _, err := os.Stat(unpacked); err != nil {
 		return fmt.Errorf("the MTAs are not unpacked; run make test-deps: %w", err)
 	}

@@ -7,6 +7,8 @@ import (
 	"path/filepath"
 	"strings"
 	"testing"
+
+	"github.com/postern/postern/internal/testkit/postmaptest"
 )
 
 // SendmailConfig describes Debian's sendmail as a gateway that takes mail for
@@ -66,7 +68,7 @@ func (l *Lab) Sendmail(c SendmailConfig) *MTA {
 	must(l.t, os.Chmod(l.WriteFile(name+"/certificate.pem", readFile(l.t, CertificateFile)), 0o600))
 	for file, text := range map[string]string{
 		"local-host-names": "localhost\n" + cmp.Or(c.Hostname, Hostname) + "\n",
-		"service.switch":   readFile(l.t, unpackedMTAs()+"/etc/mail/service.switch"),
+		"service.switch":   readFile(l.t, postmaptest.Unpacked()+"/etc/mail/service.switch"),
 		"aliases":          "",
 		"trusted-users":    "",
 		"m4/dialup.m4":     "",
