@@ -1,11 +1,13 @@
 package acl
 
 import (
+	"cmp"
 	"fmt"
 	"slices"
 	"strings"
 
 	"github.com/postern/postern/internal/conf/config"
+	"github.com/postern/postern/internal/conf/suggest"
 	"github.com/postern/postern/internal/conf/textfile"
 	"github.com/postern/postern/internal/lists/table"
 	"github.com/postern/postern/internal/policy/condition"
@@ -91,11 +93,14 @@ func (c *compiler) compileRule(source *config.Rule) *rule {
 
 // findAction gives an empty row after a mistake, so that the rule's other keys are still checked.
 func (c *compiler) findAction(r *config.Rule) *action {
-	name := config.Action(strings.TrimSpace(string(r.Action)))
+	name := r.Action
 	if i := slices.IndexFunc(c.actions, func(a action) bool { return a.name == name }); i >= 0 {
 		return &c.actions[i]
 	}
-	if !r.Has("action") {
+	if r.Has("action") {
+		hint := cmp.Or(suggest.Hint(string(name), Actions()), "; write "+suggest.Choices(Actions()))
+		c.problems.Addf(r.At("action"), "unknown action %q%s", name, hint)
+	} else {
 		c.problems.Addf(r.Pos(), "this rule needs an action")
 	}
 	return &action{}

@@ -15,7 +15,7 @@ import (
 	"github.com/postern/postern/acl"
 	"github.com/postern/postern/internal/mail/message"
 	"github.com/postern/postern/internal/net/listen"
-	"github.com/postern/postern/internal/observe/logline"
+	"github.com/postern/postern/internal/policy/door"
 	"github.com/postern/postern/internal/testkit/miltertest"
 	"github.com/postern/postern/internal/testkit/policytest"
 )
@@ -135,7 +135,7 @@ func TestAPeerThatNeverReadsTimesOut(t *testing.T) {
 
 func TestAPanicEndsOnlyItsConnection(t *testing.T) {
 	s := policytest.Load(t, site)
-	s.Services.Log = func(d *logline.Decision) {
+	s.Services.Log = func(d *door.Decision) {
 		if d.Sender == "panic@example.net" {
 			panic("in the policy")
 		}
@@ -196,7 +196,7 @@ func TestPastTheCapOnMessagesTheAnswerIs4xx(t *testing.T) {
 	r.limits.messages = 1
 	judging, release := make(chan struct{}), make(chan struct{})
 	s := policytest.Load(t, site)
-	s.Services.Log = func(d *logline.Decision) {
+	s.Services.Log = func(d *door.Decision) {
 		if d.Sender == "slow@example.net" && d.Stage == "message" {
 			close(judging)
 			<-release

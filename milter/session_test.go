@@ -14,7 +14,7 @@ import (
 
 	gomilter "github.com/d--j/go-milter"
 
-	"github.com/postern/postern/internal/observe/logline"
+	"github.com/postern/postern/internal/policy/door"
 	"github.com/postern/postern/internal/testkit/miltertest"
 	"github.com/postern/postern/internal/testkit/policytest"
 )
@@ -84,13 +84,13 @@ func TestMixedVerdicts(t *testing.T) {
 type decisions struct {
 	*rig
 	mu   sync.Mutex
-	list []logline.Decision
+	list []door.Decision
 }
 
 func serveLogged(t *testing.T) *decisions {
 	d := &decisions{}
 	s := policytest.Load(t, site)
-	s.Services.Log = func(decision *logline.Decision) {
+	s.Services.Log = func(decision *door.Decision) {
 		d.mu.Lock()
 		defer d.mu.Unlock()
 		d.list = append(d.list, *decision)
@@ -99,7 +99,7 @@ func serveLogged(t *testing.T) *decisions {
 	return d
 }
 
-func (d *decisions) last() logline.Decision {
+func (d *decisions) last() door.Decision {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	return d.list[len(d.list)-1]

@@ -11,7 +11,7 @@ import (
 	"time"
 
 	"github.com/postern/postern/acl"
-	"github.com/postern/postern/internal/observe/logline"
+	"github.com/postern/postern/internal/policy/door"
 	"github.com/postern/postern/internal/testkit/policytest"
 )
 
@@ -101,7 +101,7 @@ func TestASlowRecipientUsesNoneOfTheGrace(t *testing.T) {
 	const slow = messageGrace + time.Second
 	for name, drainAfter := range map[string]time.Duration{"answered": slow, "in hand": slow - time.Millisecond} {
 		s := policytest.Load(t, basePolicy)
-		s.Services.Log = func(*logline.Decision) { time.Sleep(slow) }
+		s.Services.Log = func(*door.Decision) { time.Sleep(slow) }
 		policy := s.Policy.With(s.Services)
 		t.Run(name, func(t *testing.T) {
 			synctest.Test(t, func(t *testing.T) {

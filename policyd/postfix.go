@@ -83,7 +83,9 @@ func (d *postfixDoor) recipient(ctx context.Context, t *transaction, r *request)
 	if d.noneAccepted(r) {
 		t.keepOnly(ctx, rcpt) // it may be this very request, sent twice
 	}
-	switch verdict := t.recipient(ctx, rcpt); {
+	verdict := t.acl.Recipient(ctx, rcpt)
+	t.notePassed(verdict)
+	switch {
 	case verdict.Reply.Refuses():
 		return verdict.Reply.String()
 	case verdict.MayRelay:

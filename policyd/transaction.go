@@ -55,10 +55,14 @@ func (s *service) leave(now time.Time, t *transaction) {
 
 func (t *transaction) recipient(ctx context.Context, a address.Address) door.Verdict {
 	verdict := t.acl.Recipient(ctx, a)
-	if !verdict.Reply.Refuses() {
-		t.passed = append(t.passed, a)
-	}
+	t.notePassed(verdict)
 	return verdict
+}
+
+func (t *transaction) notePassed(v door.Verdict) {
+	if !v.Reply.Refuses() {
+		t.passed = append(t.passed, v.Recipient)
+	}
 }
 
 // keepOnly withdraws the recipients that the MTA refused after we let them pass,

@@ -8,7 +8,7 @@ import (
 	"syscall"
 	"testing"
 
-	"github.com/postern/postern/internal/observe/logline"
+	"github.com/postern/postern/internal/policy/door"
 	"github.com/postern/postern/internal/testkit/proctest"
 )
 
@@ -36,9 +36,9 @@ func (d *Daemon) WaitLine(t testing.TB, parts ...string) string {
 
 // WaitDecision is WaitLine for a decision, such as the one with
 // `"recipient":"b@example.org"` and `"stage":"message"`.
-func (d *Daemon) WaitDecision(t testing.TB, parts ...string) logline.Decision {
+func (d *Daemon) WaitDecision(t testing.TB, parts ...string) door.Decision {
 	t.Helper()
-	var decision logline.Decision
+	var decision door.Decision
 	must(t, json.Unmarshal([]byte(d.WaitLine(t, append(parts, `"msg":"decision"`)...)), &decision))
 	return decision
 }

@@ -61,7 +61,7 @@ func summarize(warnings int, tests selftest.Report) string {
 
 func warningsOf(s *setup.Setup) []string {
 	var warnings []string
-	for _, warning := range slices.Concat(s.Warnings, s.Lists.ZeroByteFiles()) {
+	for _, warning := range slices.Concat(s.Warnings, s.Lists.AbsentSources()) {
 		warnings = append(warnings, fmt.Sprintf("%s: warning: %s", warning.Pos, warning.Text))
 	}
 	// Only a warning, since a file may be checked on another machine than the one it is for.

@@ -1,6 +1,9 @@
 package cli
 
 import (
+	"reflect"
+
+	"github.com/postern/postern/acl"
 	"github.com/postern/postern/internal/checks"
 	"github.com/postern/postern/internal/conf/config"
 	"github.com/postern/postern/internal/conf/tomlfile"
@@ -13,7 +16,7 @@ func (schemaCommand) Run(env *environment) error {
 	for name, settings := range checks.Settings() {
 		types.Kinds[name] = []any{checks.Common{}, settings}
 	}
-	schema, err := tomlfile.Schema(config.Config{}, types)
+	schema, err := tomlfile.Schema(config.Config{}, tomlfile.Enums{reflect.TypeFor[config.Action](): acl.Actions()}, types)
 	if err == nil {
 		_, err = env.stdout.Write(schema)
 	}

@@ -5,7 +5,6 @@ import (
 	"slices"
 	"time"
 
-	"github.com/postern/postern/internal/conf/config"
 	"github.com/postern/postern/internal/conf/suggest"
 	"github.com/postern/postern/internal/host/setup"
 	"github.com/postern/postern/internal/state"
@@ -77,7 +76,7 @@ func (c *stateImportCommand) Run(env *environment) error {
 func checkLimit(s *setup.Setup, name string) error {
 	var limits []string
 	for rule := range s.Config.AllRules {
-		if rule.Action == config.RateLimit {
+		if rule.Limit != nil {
 			limits = append(limits, rule.Name)
 		}
 	}

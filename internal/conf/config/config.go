@@ -160,6 +160,7 @@ func (c *Config) complete(problems *tomlfile.Problems) {
 		listenByDefault(&c.Relayd.Config, "inet:127.0.0.1:10025")
 	}
 	for rule := range c.AllRules {
+		rule.Action = Action(strings.TrimSpace(string(rule.Action)))
 		if rule.Name == "" {
 			rule.Name = fmt.Sprintf("line %d", rule.Pos().Line)
 		}

@@ -7,26 +7,8 @@ import (
 	"github.com/postern/postern/internal/conf/tomlfile"
 )
 
-// Action is what a rule does when it applies.
+// Action is what a rule does when it applies. Package acl has the table of them.
 type Action string
-
-// The actions of a rule.
-const (
-	Accept           Action = "accept"
-	Reject           Action = "reject"
-	Defer            Action = "defer"
-	Hold             Action = "hold"
-	Discard          Action = "discard"
-	Junk             Action = "junk"
-	AddHeader        Action = "header"
-	Log              Action = "log"
-	RateLimit        Action = "limit"
-	Greylist         Action = "greylist"
-	AddToList        Action = "list_add"
-	ReplaceRecipient Action = "replace_recipient"
-	ReplaceSender    Action = "replace_sender"
-	RemoveHeader     Action = "remove_header"
-)
 
 // Rule is one [[rule]], wherever it stands.
 type Rule struct {
@@ -40,7 +22,7 @@ type Rule struct {
 	Recipient tomlfile.List `toml:"recipient" doc:"It applies only to these recipients."`
 	When      string        `toml:"when" doc:"It applies only if this condition holds."`
 
-	Action   Action         `toml:"action" enum:"accept,reject,defer,hold,discard,junk,header,log,limit,greylist,list_add,replace_recipient,replace_sender,remove_header" doc:"What it does."`
+	Action   Action         `toml:"action" doc:"What it does."`
 	Reply    string         `toml:"reply" doc:"The refusal, as in \"554 5.7.1 {client.ip} is listed\"."`
 	Header   string         `toml:"header" doc:"\"Name: value\" to add, or the name to remove."`
 	Limit    *Limit         `toml:"limit" doc:"What the action limit counts."`

@@ -38,6 +38,15 @@ func Hint(word string, known []string) string {
 	return fmt.Sprintf("; did you mean %q?", best)
 }
 
+// Choices returns `"a", "b" or "c"`.
+func Choices(known []string) string {
+	last := len(known) - 1
+	if last == 0 {
+		return fmt.Sprintf("%q", known[0])
+	}
+	return fmt.Sprintf(`"%s" or %q`, strings.Join(known[:last], `", "`), known[last])
+}
+
 // fold makes case, and the choice between "-" and "_", cost nothing.
 func fold(word string) []rune {
 	return []rune(strings.ReplaceAll(strings.ToLower(word), "-", "_"))

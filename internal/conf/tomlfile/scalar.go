@@ -56,23 +56,14 @@ func (d *decoder) text(n *node, enum []string) (string, bool) {
 	case enum == nil:
 		return text, true
 	case !ok:
-		return "", d.mismatch(n, choices(enum))
+		return "", d.mismatch(n, suggest.Choices(enum))
 	}
 	text = strings.TrimSpace(text)
 	if !slices.Contains(enum, text) {
-		d.problems.Addf(n.pos, "%s must be %s, not %q%s", n.name(), choices(enum), text, suggest.Hint(text, enum))
+		d.problems.Addf(n.pos, "%s must be %s, not %q%s", n.name(), suggest.Choices(enum), text, suggest.Hint(text, enum))
 		return "", false
 	}
 	return text, true
-}
-
-// choices returns `"a", "b" or "c"`.
-func choices(enum []string) string {
-	last := len(enum) - 1
-	if last == 0 {
-		return strconv.Quote(enum[0])
-	}
-	return fmt.Sprintf(`"%s" or %q`, strings.Join(enum[:last], `", "`), enum[last])
 }
 
 func (d *decoder) setInteger(n *node, into reflect.Value) bool {

@@ -42,10 +42,14 @@ type schema struct {
 	Definitions          map[string]*schema `json:"definitions,omitempty"`
 }
 
+// Enums gives the values of the string types that have them in a table
+// elsewhere, and so in no tag.
+type Enums map[reflect.Type][]string
+
 // Schema returns a JSON Schema for the files that decode into v, a struct or a
 // pointer to one. It is in draft 7, which editors know best.
-func Schema(v any, variants ...Variants) ([]byte, error) {
-	w := schemaWriter{variants, map[reflect.Type]string{}, map[string]*schema{}}
+func Schema(v any, enums Enums, variants ...Variants) ([]byte, error) {
+	w := schemaWriter{enums, variants, map[reflect.Type]string{}, map[string]*schema{}}
 	root := w.object(structType(v))
 	root.Dialect = "http://json-schema.org/draft-07/schema#"
 	root.Definitions = w.definitions
@@ -62,6 +66,7 @@ func structType(v any) reflect.Type {
 }
 
 type schemaWriter struct {
+	enums       Enums
 	variants    []Variants
 	names       map[reflect.Type]string
 	definitions map[string]*schema
@@ -84,7 +89,7 @@ func (w schemaWriter) object(parts ...reflect.Type) *schema {
 
 // of describes t, which is f's type or that of something inside it.
 func (w schemaWriter) of(t reflect.Type, f field) *schema {
-	text := &schema{Type: "string", Enum: f.enum}
+	text := &schema{Type: "string", Enum: slices.Concat(f.enum, w.enums[t])}
 	switch {
 	case t == listType:
 		return oneOrMany(text)

@@ -23,7 +23,7 @@ func testVariants() Variants {
 }
 
 func TestSchema(t *testing.T) {
-	text, err := Schema(&testFile{}, testVariants())
+	text, err := Schema(&testFile{}, nil, testVariants())
 	var root any
 	if err != nil || json.Unmarshal(text, &root) != nil {
 		t.Fatalf("%v: %s", err, text)

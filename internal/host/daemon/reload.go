@@ -37,7 +37,7 @@ func (h *host) load(previous *setup.Setup) (*setup.Setup, error) {
 		WrapResolver: h.metrics.Resolver, ObserveCheck: h.metrics.Check,
 	})
 	if err == nil {
-		s.Warnings = append(s.Warnings, s.Lists.ZeroByteFiles()...)
+		s.Warnings = append(s.Warnings, s.Lists.AbsentSources()...)
 	}
 	return s, err
 }

@@ -7,13 +7,13 @@ import (
 
 	"github.com/postern/postern/internal/host/setup"
 	"github.com/postern/postern/internal/observe/events"
-	"github.com/postern/postern/internal/observe/logline"
 	"github.com/postern/postern/internal/observe/metrics"
 	"github.com/postern/postern/internal/outbound"
 	"github.com/postern/postern/internal/outbound/dsn"
 	"github.com/postern/postern/internal/outbound/relayd"
 	"github.com/postern/postern/internal/outbound/report"
 	"github.com/postern/postern/internal/outbound/submit"
+	"github.com/postern/postern/internal/policy/door"
 )
 
 // makeObservers makes what is told of each decision. They last across reloads.
@@ -43,7 +43,7 @@ func (h *host) install(s *setup.Setup) {
 	if measured {
 		services.Timed = h.metrics.Latency
 	}
-	services.Log = func(decision *logline.Decision) {
+	services.Log = func(decision *door.Decision) {
 		h.lines.Decision(decision)
 		h.events.Decision(decision)
 		if measured {

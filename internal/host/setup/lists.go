@@ -47,22 +47,11 @@ func trustedLists(c *config.Config) tomlfile.List {
 	return slices.Concat(forwarders(c), c.Relay.Networks, c.Relay.AllowedSenderDomains, c.ARC.TrustedSealers, c.ListenerLists())
 }
 
-// essentialLists do harm when they are empty by accident. Our own domains and
-// aliases would be refused, mail would go to the wrong host, a balancer would pass
-// for a trusted client, and a backup MX would be left to bounce what we refuse.
+// essentialLists do harm when they are empty by accident. Our own domains would
+// be refused, a balancer would pass for a trusted client, and a backup MX would be
+// left to bounce what we refuse.
 func essentialLists(c *config.Config) tomlfile.List {
-	lists := slices.Concat(c.LocalDomains, forwarders(c))
-	for r := range c.AllRules {
-		if with, _ := r.With.List(); r.Action == config.ReplaceRecipient {
-			lists = append(lists, with...)
-		}
-	}
-	for _, b := range c.Destinations {
-		if b.Has("deliver_to") {
-			lists = append(lists, b.Match...)
-		}
-	}
-	return lists
+	return slices.Concat(c.LocalDomains, forwarders(c))
 }
 
 func filledSources(c *config.Config) []string {
@@ -77,7 +66,7 @@ func filledSources(c *config.Config) []string {
 
 func (s *Setup) compareAccessFiles(warnings *tomlfile.Problems) {
 	for r := range s.Config.AllRules {
-		if r.Action == config.Log || r.Action == config.AddHeader {
+		if r.Action == "log" || r.Action == "header" {
 			continue // they only mark what the file lists
 		}
 		effect := table.RuleEffect{At: r.Pos(), Action: codeOrAction(r), HasReply: r.Reply != ""}
@@ -88,7 +77,7 @@ func (s *Setup) compareAccessFiles(warnings *tomlfile.Problems) {
 var replyCode = regexp.MustCompile(`^[45]\d\d\b`)
 
 func codeOrAction(r *config.Rule) string {
-	usual := map[config.Action]string{config.Reject: "550", config.Defer: "451"}[r.Action]
+	usual := map[config.Action]string{"reject": "550", "defer": "451"}[r.Action]
 	if usual == "" {
 		return string(r.Action)
 	}

@@ -30,8 +30,8 @@ func TestEmptySourceIsAFaultWhereItWouldLoseMail(t *testing.T) {
 		`local_domains = ["example.org", "SOURCE"]`:                          true,
 		`proxy.networks = "SOURCE"`:                                          true,
 		`external_relay = [{ name = "mx2", networks = "SOURCE" }]`:           true,
-		`rule = [{ action = "replace_recipient", with = "SOURCE" }]`:         true,
-		`destination = [{ match = "SOURCE", deliver_to = "smtp:new.test" }]`: true,
+		`rule = [{ action = "replace_recipient", with = "SOURCE" }]`:         false,
+		`destination = [{ match = "SOURCE", deliver_to = "smtp:new.test" }]`: false,
 		`destination = [{ match = "SOURCE" }]`:                               false,
 		`rule = [{ action = "reject", client = "SOURCE" }]`:                  false,
 		`rule = [{ action = "accept", sender = "SOURCE" }]`:                  false,
@@ -46,10 +46,10 @@ func TestEmptySourceIsAFaultWhereItWouldLoseMail(t *testing.T) {
 			}
 		}
 	}
-	const unfilled = `destination = [{ match = "redis:moved", deliver_to = "smtp:new.test" }]
+	const unfilled = `destination = [{ match = "redis:moved" }]
 rule = [{ action = "list_add", list_add = { list = "redis:moved", value = "recipient.address" } }]`
-	if lists := policytest.Load(t, redis+unfilled).Lists; lists.Faults() != nil || lists.ZeroByteFiles() != nil {
-		t.Errorf("a set that list_add has yet to fill gives %v and %v", lists.Faults(), lists.ZeroByteFiles())
+	if lists := policytest.Load(t, redis+unfilled).Lists; lists.Faults() != nil || lists.AbsentSources() != nil {
+		t.Errorf("a set that list_add has yet to fill gives %v and %v", lists.Faults(), lists.AbsentSources())
 	}
 }
 

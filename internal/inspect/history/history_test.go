@@ -8,6 +8,8 @@ import (
 	"strings"
 	"testing"
 	"time"
+
+	"github.com/postern/postern/internal/policy/door"
 )
 
 func line(second int, id, stage, recipient, action string) string {

@@ -54,7 +54,7 @@ type assumer struct {
 
 func newAssumer(s *setup.Setup, world explain.World, lacks func(door.Reading) string) *assumer {
 	a := &assumer{lacks: lacks, throttles: map[string]string{}}
-	needs := map[config.Action]string{config.RateLimit: "the counters at the time", config.Greylist: "the greylist at the time"}
+	needs := map[config.Action]string{"limit": "the counters at the time", "greylist": "the greylist at the time"}
 	for rule, label := range s.Config.Labels(door.BuiltInRules()) {
 		if what, ok := needs[rule.Action]; ok {
 			a.throttles[label] = what

@@ -101,7 +101,7 @@ func textOf(t testing.TB, r *Report) string {
 }
 
 // randomPolicy names each rule, and adds some that keep state or ask the DNS.
-func randomPolicy(r policytest.Random, mixed string) string {
+func randomPolicy(r *policytest.Random, mixed string) string {
 	extra := "\nrule = ["
 	for _, rule := range []string{
 		`action = "limit", limit = { by = "client.ip", max = 9, per = "1h", unit = "recipients" }`,

@@ -143,9 +143,9 @@ func (l *Library) load(f *feed, k kind) {
 	}
 }
 
-// ZeroByteFiles warns of the sources that are absent, and are taken for empty
+// AbsentSources warns of the sources that are absent, and are taken for empty
 // lists since there is no good copy to keep. Essential ones are Faults instead.
-func (l *Library) ZeroByteFiles() []tomlfile.Problem {
+func (l *Library) AbsentSources() []tomlfile.Problem {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	var warnings tomlfile.Problems

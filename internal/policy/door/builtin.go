@@ -7,7 +7,7 @@ const (
 	RuleProxy      = "proxy"
 	RuleSplit      = "split"
 	RuleBlocks     = "blocks"
-	RuleRetry      = "retry"
+	RuleRetry      = "mixed verdicts"
 	RuleSplitLimit = "split_limit"
 	RuleHeaders    = "header limit"
 	// RuleLate is in the logs of earlier releases, where RuleRetry is today.
