@@ -35,9 +35,9 @@ e2e: test-deps build
 	@echo "The end-to-end tests run as root$(if $(SUDO), (through sudo)), in namespaces of their own."
 	$(E2E) $(if $(RUN),-run '$(RUN)') $(if $(SKIP),-skip '$(SKIP)') ./e2e/...
 
-# The gate and the parity table again, on the newer Postfix and Exim. sendmail has no backport.
+# What a newer Postfix or Exim is most likely to break, again on those. sendmail has no backport.
 backports:
-	$(MAKE) e2e MTAS=backports RUN='Gate|OddAddress|Parity' SKIP='Sendmail|Parity/sendmail'
+	$(MAKE) e2e MTAS=backports RUN='Gate|OddAddress|Parity|TLSRequiredNo|QuickStart|GoesRoundRelayd' SKIP='Sendmail|Parity/sendmail'
 
 # The unit tests see no whole daemon under load, so these run again with the detector.
 race: BIN = bin/race

@@ -283,16 +283,18 @@ func TestOutboundMapMakesPostfixDefer(t *testing.T) {
 	})
 }
 
+// mappedExim has the outbound files where the docs put them on Debian.
 func (w *remoteWorld) mappedExim(p *lab.Postern) *lab.MTA {
 	w.t.Helper()
-	contrib := func(name string) string { return p.Rewire(lab.Contrib(w.t, "exim/"+name)) }
-	return w.Exim(lab.EximConfig{Text: strings.Join([]string{
-		"domainlist local_domains = example.org", "domainlist relay_to_domains =", "acl_smtp_rcpt = accept",
-		"POSTERN_IGNORED_HOSTS = 0.0.0.0", contrib("events.conf"),
-		"begin routers", contrib("routing.router"), contrib("tls.router"),
-		"begin transports", contrib("outbound.transport"), "tls_verify_certificates = " + w.caFile,
-		"begin retry", "* * F,1d,1h",
-	}, "\n")})
+	contrib := func(name string) string { return lab.Contrib(w.t, "exim/"+name) }
+	return w.WiredExim(lab.WiredEximConfig{
+		Postern: p, WithoutACLs: true, Main: "POSTERN_IGNORED_HOSTS = 0.0.0.0\n" + contrib("events.conf"),
+		Files: map[string]string{
+			"conf.d/router/060_postern_routing": contrib("routing.router"),
+			"conf.d/router/190_postern_tls":     contrib("tls.router"),
+			"conf.d/transport/40_postern":       contrib("outbound.transport") + "  tls_verify_certificates = " + w.caFile + "\n",
+		},
+	})
 }
 
 func TestOutboundMapMakesEximDefer(t *testing.T) {

@@ -5,6 +5,7 @@ import (
 	"maps"
 	"os"
 	"path/filepath"
+	"regexp"
 	"slices"
 	"strings"
 	"testing"
@@ -95,6 +96,23 @@ func TestNoticeGoesOnceToAVerifiedSender(t *testing.T) {
 
 	s.sendInvoice(t, invoice) // as a sender does that missed the 250
 	s.expectOneNotice(t)
+}
+
+func TestNoticeReturnsENVIDAndORCPT(t *testing.T) {
+	s := newSubmittingSite(lab.New(t, spfOfSender), noticeRules)
+	c := lab.Dial(t, spfApproved, s.mx.Addr)
+	c.Mail("sender@example.net", "ENVID=order+2B7").Expect("250")
+	c.Command("RCPT TO:<easy@example.org> ORCPT=rfc822;other@example.com").Expect("250")
+	c.Command("RCPT TO:<picky@example.org> ORCPT=rfc822;first+2Btag@example.com").Expect("250")
+	c.Data(lab.Message("invoice")).Expect("250")
+	s.expectOneNotice(t)
+
+	_, parts := submittest.Parse(t, []byte(s.sink.Wait(t, "sender@example.net").Data))
+	for _, field := range []string{`Original-Envelope-I[dD]: order\+7`, `Original-Recipient: rfc822; ?first\+tag@example\.com`} {
+		if !regexp.MustCompile(`(?m)^` + field + `\r?$`).MatchString(parts[1].Body) {
+			t.Errorf("no %s in:\n%s", field, parts[1].Body)
+		}
+	}
 }
 
 func TestNoticeOutlivesAKill(t *testing.T) {
@@ -209,7 +227,8 @@ func TestEximGivesOneEventForEachOutcome(t *testing.T) {
 events.file = "events.jsonl"` + lab.PolicydAlone + `socketmap = "inet:127.0.0.1:10042"`).Start(lab.Policyd)
 	mx := l.WiredExim(lab.WiredEximConfig{
 		Postern: postern, NextHop: sink.Addr, Domains: []string{"dead.example", "gone.example"},
-		Main: lab.Contrib(t, "exim/events.conf"), Transports: "  event_action = DELIVERY_EVENT_TO_POSTERN",
+		// Exim's mail about the frozen bounce would be one more delivery.
+		Main: lab.Contrib(t, "exim/events.conf") + "freeze_tell =\n", Transports: "  event_action = DELIVERY_EVENT_TO_POSTERN",
 		Routers: "dead:\n driver = manualroute\n route_list = dead.example " + dead + ":" + deadToo + "\n transport = smtp\n" +
 			"gone:\n driver = redirect\n domains = gone.example\n no_verify\n allow_fail\n data = :fail: no such user",
 	})

@@ -11,11 +11,12 @@ dnl   - confINPUT_MAIL_FILTERS, if you set it, must name postern (m4 stops if no
 dnl   - a DAEMON_OPTIONS line that has InputMailFilters must name postern.
 dnl
 dnl The timeouts are for connecting, sending, each reply and the whole message.
-dnl Postern reads {client_name}, {daemon_port}, {tls_version}, {auth_authen} and the
-dnl queue id, i. The other macros are sendmail's defaults, kept for other milters.
+dnl Postern reads {client_name}, {client_resolve}, {daemon_port}, {tls_version},
+dnl {auth_authen}, the queue id (i) and the version (v). The other macros are
+dnl sendmail's defaults, kept for other milters.
 INPUT_MAIL_FILTER(`postern', `S=inet:10041@127.0.0.1, F=T, T=C:30s;S:30s;R:5m;E:5m')dnl
 FEATURE(`promiscuous_relay')dnl
-define(`confMILTER_MACROS_CONNECT', ``j, _, {daemon_name}, {daemon_port}, {if_name}, {if_addr}, {client_name}'')dnl
+define(`confMILTER_MACROS_CONNECT', ``j, _, {daemon_name}, {daemon_port}, {if_name}, {if_addr}, {client_name}, {client_resolve}, v'')dnl
 define(`confMILTER_MACROS_HELO', ``{tls_version}, {cipher}, {cipher_bits}, {cert_subject}, {cert_issuer}'')dnl
 define(`confMILTER_MACROS_ENVFROM', ``i, {auth_type}, {auth_authen}, {auth_ssf}, {auth_author}, {mail_mailer}, {mail_host}, {mail_addr}'')dnl
 dnl By default sendmail quotes a name that has a dot or an apostrophe, as it delivers.

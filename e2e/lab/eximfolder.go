@@ -19,6 +19,9 @@ type eximPart struct{ file, after, text string }
 // eximContribWiring is where docs/exim.md puts the files of contrib/exim.
 func eximContribWiring(t testing.TB, c WiredEximConfig) []eximPart {
 	t.Helper()
+	if c.WithoutACLs {
+		return nil
+	}
 	main, router := Contrib(t, "exim/debian.main"), Contrib(t, "exim/postern.router")
 	acl, debianACL := Contrib(t, "exim/postern.acl"), Contrib(t, "exim/debian.acl")
 	if c.WithoutRouter {

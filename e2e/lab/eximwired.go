@@ -1,21 +1,5 @@
 package lab
 
-// An Exim under test runs on what update-exim4.conf makes of exim4-config's own
-// files, as an "internet" site, or a "smarthost" one if it has a NextHop. Besides
-// paths, the host's name and its address, it differs from Debian's in these ways:
-//
-//   - It has no queue runner, so it retries only when a test flushes it. For that
-//     reason smtp_accept_queue_per_connection is off, which would leave the 11th
-//     message of a connection to the next queue run.
-//   - A router just after system_aliases stands for the mailboxes, and hands their
-//     mail to the next hop, where a test can read it. The binary is not setuid here,
-//     so it could not deliver as a user (deliver_drop_privilege).
-//   - It has a certificate that the lab's clients trust, and a PLAIN authenticator.
-//     Debian ships its server authenticators commented out.
-//   - An MX record may lead to 127.0.0.0/8, where every host of the lab is.
-//   - With contrib/exim/events.conf, freeze_tell is off. Its mail to the postmaster
-//     would be one more delivery among those that the test counts.
-
 import (
 	"cmp"
 	"net"
@@ -62,7 +46,10 @@ type WiredEximConfig struct {
 	Transports string // they follow the options of the transport that sends mail out
 	Rewrite    string
 
+	Files map[string]string // more files for /etc/exim4, by their paths there
+
 	WithoutRouter bool // leave postern.router out, as by mistake
+	WithoutACLs   bool // leave the ACLs out too, as a site does that asks only the maps
 }
 
 const eximAuthenticator = `lab_plain:
@@ -75,19 +62,20 @@ const eximAuthenticator = `lab_plain:
 // endOfOwnSettings is a macro, since update-exim4.conf takes comments out.
 const endOfOwnSettings = "LAB_END_OF_OWN_SETTINGS = yes\n"
 
-// WiredExim starts an Exim that asks Postern.
+// WiredExim starts an Exim that asks Postern. It runs on what update-exim4.conf makes
+// of exim4-config's own files. docs/testing.md must give the reason for each difference.
 func (l *Lab) WiredExim(c WiredEximConfig) *MTA {
 	l.t.Helper()
 	c.IP, c.Hostname, c.Layout = cmp.Or(c.IP, NewIP()), cmp.Or(c.Hostname, Hostname), cmp.Or(c.Layout, EximSplit)
-	if strings.Contains(c.Main, "DELIVERY_EVENT_TO_POSTERN") {
-		c.Main += "\nfreeze_tell ="
-	}
 	etc := l.installExim(c)
 	wiring := eximContribWiring(l.t, c)
 	if c.Init != nil {
 		wiring = etc.runInit(c)
 	}
 	etc.paste(wiring)
+	for file, text := range c.Files {
+		etc.write(file, text)
+	}
 
 	own, rest, _ := strings.Cut(etc.generate(), endOfOwnSettings)
 	text := own + withoutOptionsOf(eximMain+own, rest)
