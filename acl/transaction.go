@@ -76,6 +76,7 @@ func (t *Transaction) Recipient(ctx context.Context, a address.Address) door.Ver
 	}
 	t.recipients = append(t.recipients, rcpt)
 	rcpt.verdict = t.log(&w.fate)
+	rcpt.verdict.Capped = t.capped()
 	return rcpt.verdict
 }
 

@@ -245,3 +245,53 @@ func TestEximShowsOddHeadersWhole(t *testing.T) {
 		c.Send(lab.Message("spam", "X-First: 1", odd), eximSender, "strict@example.org").Expect("550 5.7.1 Rejected by policy: strict")
 	}
 }
+
+// The backup has said 250 already, and would bounce whatever is refused here.
+func TestEximHoldsWhatDebianWouldRefuseFromABackup(t *testing.T) {
+	const backup, gateway = "127.0.0.10", "127.0.0.11"
+	s := startEximSite(lab.New(t), eximRules+fmt.Sprintf(`
+[[external_relay]]
+name     = "mx2"
+networks = %q
+[[external_relay]]
+name     = "gateway"
+networks = %q
+cap      = "none"
+`, backup, gateway), lab.WiredEximConfig{})
+	const received = "Received: from a (a [203.0.113.9]) by mx2 (Postfix)\n"
+	c := lab.Dial(t, backup, s.mx.Addr)
+	for _, message := range []string{lab.Message("odd", "To: <ann"), lab.Message("odd") + strings.Repeat("x", 2000) + "\n"} {
+		c.Send(received+message, eximSender, "a@example.org").Expect("250")
+		s.dial(t).Send(received+message, eximSender, "a@example.org").Expect("550")
+		lab.Dial(t, gateway, s.mx.Addr).Send(received+message, eximSender, "a@example.org").Expect("550")
+	}
+	s.expectDelivered(t, "odd")
+	if queue := s.mx.Queue(t); len(queue) != 2 {
+		t.Errorf("want both messages held, but the queue has %+v", queue)
+	}
+	s.mx.WaitLog(t, "held, not refused, since an external relay has accepted it: maximum allowed line length")
+	s.mx.WaitLog(t, "held, not refused, since an external relay has accepted it: header syntax")
+
+	c.Mail(eximSender).Expect("250")
+	for _, gone := range eximAddresses("nobody", 10) {
+		c.Rcpt(gone).Expect("550 No such user")
+	}
+	c.Rcpt("a@example.org").Expect("250")
+	c.Data(received + lab.Message("sound")).Expect("250")
+	s.expectDelivered(t, "sound", "a@example.org")
+}
+
+func TestEximKeepsADiscardInTheSitesOwnACLs(t *testing.T) {
+	s := startEximSite(lab.New(t), eximRules, lab.WiredEximConfig{Main: "POSTERN_OWN_RCPT = own_rcpt\nPOSTERN_OWN_DATA = own_data", ACLs: `
+own_rcpt:
+  discard local_parts = trap
+  accept
+own_data:
+  discard condition = ${if eq{$h_Subject:}{unwanted}}
+  accept`})
+	c := s.dial(t)
+	c.Send(lab.Message("unwanted"), eximSender, "a@example.org").Expect("250")
+	c.Send(lab.Message("wanted"), eximSender, "trap@example.org", "a@example.org").Expect("250")
+	s.expectDelivered(t, "unwanted")
+	s.expectDelivered(t, "wanted", "a@example.org")
+}

@@ -79,7 +79,7 @@ func (d *eximDoor) recipient(ctx context.Context, t *transaction, r *request) *e
 	t.passes++
 	t.slots = append(t.slots, slot{rcpt, name, r.recipientCount, verdict.To})
 	r.exim.noteDSN(&t.envelope, rcpt)
-	answer := &eximAnswer{mayRelay: verdict.MayRelay}
+	answer := &eximAnswer{mayRelay: verdict.MayRelay, capped: verdict.Capped}
 	answer.redirect(name, verdict.To) // so that an alias verifies
 	return answer
 }

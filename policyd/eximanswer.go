@@ -15,6 +15,7 @@ import (
 // name=base64, and "end", by which the ACL knows that it has all of it.
 type eximAnswer struct {
 	mayRelay bool
+	capped   bool // for debian.acl, which then refuses less
 	outcome  door.Outcome
 	replies  words // for postern_prdr, by recipient
 	routes   words // for the router, by recipient
@@ -84,6 +85,9 @@ func (a *eximAnswer) String() string {
 		line.add("reply", a.outcome.Reply.String())
 	case a.mayRelay:
 		action = "relay"
+	}
+	if a.capped {
+		line.add("capped", "yes")
 	}
 	line.add("routes", a.routes.String())
 	line.add("folders", strings.Join(a.folders, ":"))

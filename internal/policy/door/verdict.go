@@ -64,6 +64,9 @@ type Verdict struct {
 	// MayRelay is set for an outside recipient that has passed the gate and
 	// the rules. Nothing else may be answered with OK.
 	MayRelay bool
+	// Capped marks mail that an external relay has accepted already, and would
+	// bounce if the MTA's own checks refused it.
+	Capped bool
 	// To, if not empty, is where the copy goes instead; it may hold Recipient
 	// itself. At RCPT it has only the rewrites known so far.
 	To []address.Address
