@@ -9,13 +9,15 @@ import (
 
 	"github.com/postern/postern/internal/conf/config"
 	"github.com/postern/postern/internal/mail/address"
+	"github.com/postern/postern/internal/mail/safetext"
 	"github.com/postern/postern/internal/policy/door"
 	"github.com/postern/postern/internal/state"
 )
 
 // limit is a rule's limit table, compiled.
 type limit struct {
-	state.Limit
+	max      func(*trial) int64
+	per      time.Duration
 	by       []fact
 	byAuthor bool // one of them is read from the From header
 	unit     config.Unit
@@ -25,18 +27,15 @@ type limit struct {
 func compileLimit(c *compiler, r *rule) deed {
 	c.compileReply(r, door.Reply{Code: 450, Status: "4.7.1", Text: "Rate limit reached, try again later: " + r.Name})
 	source := r.Limit
-	l := &limit{Limit: state.Limit{Max: int64(source.Max), Per: time.Duration(source.Per)}, unit: cmp.Or(source.Unit, config.Messages)}
+	l := &limit{max: c.compileMax(r), per: time.Duration(source.Per), unit: cmp.Or(source.Unit, config.Messages)}
 	// Counters are stored under the rule's name, so it must outlast edits to the file.
 	if earlier, taken := c.limits[r.Name]; taken {
-		c.problems.Addf(r.At("name"), "the limit at line %d has this name too, and they would share counters", earlier.Line)
+		c.problems.Addf(r.At("name"), "the limit at %s has this name too, and they would share counters", earlier)
 	} else if !r.Has("name") {
 		c.problems.Addf(r.Pos(), "a limit needs a name, under which its counters are kept")
 	}
 	c.limits[r.Name] = r.Pos()
-	if l.Max < 1 {
-		c.problems.Addf(source.At("max"), "limit.max must be 1 or more")
-	}
-	if l.Per < time.Second {
+	if l.per < time.Second {
 		c.problems.Addf(source.At("per"), `limit.per must be a second or more, as in "1h"`)
 	}
 	l.v4 = c.prefixLength(source, "ipv4_prefix", source.IPv4Prefix, 32, 32)
@@ -58,9 +57,29 @@ func compileLimit(c *compiler, r *rule) deed {
 	case config.Bytes:
 		r.needs |= needSize
 	case config.Recipients:
-		r.forEach, r.room = true, l.Max
+		r.forEach, r.room = true, l.max
 	}
 	return l.count
+}
+
+func (c *compiler) compileMax(r *rule) func(*trial) int64 {
+	most, at := r.Limit.Max, r.Limit.At("max")
+	if most.Setting == "" {
+		if most.Fixed < 1 {
+			c.problems.Addf(at, "limit.max must be 1 or more")
+		}
+		return func(*trial) int64 { return int64(most.Fixed) }
+	}
+	f, err := c.vocabulary(at).Fact(most.Setting)
+	if err != nil {
+		c.problems.Addf(at, "limit.max: %v", err)
+	} else if f.Number == nil {
+		c.problems.Addf(at, "limit.max: the default of %s must be a number", most.Setting)
+	}
+	needs := c.facts.byName[most.Setting].needs
+	r.needs |= needs
+	r.forEach = r.forEach || needs.any(needRecipient)
+	return func(t *trial) int64 { return int64(max(0, min(f.Number(t), 1<<53))) }
 }
 
 func (c *compiler) prefixLength(source *config.Limit, key string, given, usual, longest int) int {
@@ -82,6 +101,13 @@ func (l *limit) count(t *trial) effect {
 	if !known || t.failed() {
 		return effect{idle: true, detail: "a fact that it counts by is empty"}
 	}
+	most := l.max(t)
+	if t.failed() {
+		return effect{}
+	}
+	if most == 0 { // so no wait would help
+		return effect{ends: true, reply: door.Reply{Code: 550, Status: "5.7.1", Text: "No mail is allowed: " + safetext.Reply(t.rule.Name)}}
+	}
 	wanted := &take{key: takeKey{counter: state.Counter{Rule: t.rule.Name, Value: value}}, amount: 1, at: t.now()}
 	switch l.unit {
 	case config.Recipients:
@@ -89,8 +115,8 @@ func (l *limit) count(t *trial) effect {
 	case config.Bytes:
 		wanted.amount = t.content.Size
 	}
-	if wanted.amount > l.Max { // so no wait would help
-		text := fmt.Sprintf("Message larger than the limit of %d bytes in %s", l.Max, t.rule.Limit.Per)
+	if wanted.amount > most { // nor would it here
+		text := fmt.Sprintf("Message larger than the limit of %d bytes in %s", most, t.rule.Limit.Per)
 		return effect{ends: true, reply: door.Reply{Code: 552, Status: "5.3.4", Text: text}}
 	}
 	session, sessionKey := t.envelope.Session, ""
@@ -102,10 +128,10 @@ func (l *limit) count(t *trial) effect {
 		return effect{detail: value + " is counted already"}
 	}
 
-	usage := l.ask(t, wanted)
+	usage := l.ask(t, wanted, most)
 	e := effect{ends: !usage.Allowed}
 	if e.ends || t.tracing {
-		e.detail = fmt.Sprintf("%s has used %d of %d %s in %s", value, usage.Used, l.Max, l.unit, t.rule.Limit.Per)
+		e.detail = fmt.Sprintf("%s has used %d of %d %s in %s", value, usage.Used, most, l.unit, t.rule.Limit.Per)
 	}
 	switch {
 	case t.failed() || t.dry || e.ends:
@@ -117,14 +143,14 @@ func (l *limit) count(t *trial) effect {
 	return e
 }
 
-func (l *limit) ask(t *trial, wanted *take) state.Usage {
+func (l *limit) ask(t *trial, wanted *take, most int64) state.Usage {
 	ask := t.policy.services.Counters.Take
 	if t.dry {
 		ask = t.policy.services.Counters.Peek
 	}
 	ctx, cancel := t.within(state.Timeout)
 	defer cancel()
-	usage, err := ask(ctx, wanted.at, wanted.key.counter, l.Limit, wanted.amount)
+	usage, err := ask(ctx, wanted.at, wanted.key.counter, state.Limit{Max: most, Per: l.per}, wanted.amount)
 	t.failOn(err)
 	return usage
 }

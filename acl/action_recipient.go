@@ -68,8 +68,7 @@ func (c *compiler) followReroutes(path []address.Address, ends map[address.Addre
 // certainReroute gives the addresses that all mail to from is rerouted to.
 func (c *compiler) certainReroute(from address.Address) []address.Address {
 	ctx := context.Background()
-	b, _ := c.destinations.match(ctx, from) // a list that has failed shows no loop
-	for _, r := range b.rules {
+	for _, r := range c.destinations.rulesFor(ctx, from) { // a list that has failed shows no loop
 		if r.recipients != nil && !r.recipients.Contains(from) {
 			continue
 		}

@@ -17,6 +17,7 @@ import (
 type block struct {
 	rules        []*rule
 	destinations blocks // of a source block
+	inherits     bool
 }
 
 // blocks are the blocks of one kind. One index serves them all, so finding the
@@ -26,16 +27,34 @@ type blocks struct {
 	list  []block
 }
 
-// match returns an empty block when none matches.
-func (b blocks) match(ctx context.Context, a address.Address) (block, error) {
+// match returns the most specific block for a, and then those that it inherits from.
+func (b blocks) match(ctx context.Context, a address.Address) ([]*block, error) {
 	if b.index == nil {
-		return block{}, nil
+		return nil, nil
 	}
+	var chain []*block
 	match, found, err := b.index.Find(ctx, a, table.AllEntries)
-	if !found {
-		return block{}, err
+	for found {
+		next := &b.list[match.Block]
+		if !slices.Contains(chain, next) { // a block may list both an address and its domain
+			chain = append(chain, next)
+		}
+		if !next.inherits {
+			break
+		}
+		match, found, err = b.index.Next(ctx, a, table.AllEntries, match)
 	}
-	return b.list[match.Block], nil
+	return chain, err
+}
+
+// rulesFor lists the rules of the blocks that can be found for a.
+func (b blocks) rulesFor(ctx context.Context, a address.Address) []*rule {
+	var rules []*rule
+	chain, _ := b.match(ctx, a)
+	for _, one := range chain {
+		rules = append(rules, one.rules...)
+	}
+	return rules
 }
 
 func (c *compiler) compileSources() blocks {
@@ -60,7 +79,7 @@ func (c *compiler) compileBlocks(list []config.Block) blocks {
 		if len(b.Match) == 0 {
 			c.problems.Addf(b.At("match"), `this block needs a match; "*" matches all`)
 		}
-		matches[i] = b.Match
+		matches[i], compiled[i].inherits = b.Match, b.Inherit
 		for _, name := range b.Use {
 			compiled[i].rules = append(compiled[i].rules, c.ruleset(name)...)
 		}

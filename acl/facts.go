@@ -4,6 +4,7 @@ import (
 	"context"
 	"time"
 
+	"github.com/postern/postern/internal/lists/table"
 	"github.com/postern/postern/internal/mail/address"
 	"github.com/postern/postern/internal/mail/message"
 	"github.com/postern/postern/internal/policy/door"
@@ -59,6 +60,11 @@ func (f *facts) now() time.Time { return f.policy.services.Now() }
 
 func (f *facts) locate(a address.Address) place { return f.policy.gate.locate(f.ctx, a) }
 
+// base is an address without its tag, in its one spelling.
+func (f *facts) base(a address.Address) address.Address {
+	return a.Untagged(f.policy.config.RecipientDelimiter).Folded()
+}
+
 // clientIsHidden reports whether only the message can tell who the client is.
 func (f *facts) clientIsHidden() bool { return f.stage == door.AtRcpt && f.relay != nil }
 
@@ -93,22 +99,23 @@ func (f *facts) hasBody() bool {
 	return m != nil && m.Body != nil && (f.role.local() || f.content.Size <= int64(f.policy.config.Message.MaxSize))
 }
 
-type lookupKey struct{ key, field string }
+// lookupKey is a table, or a setting, and what it is asked for.
+type lookupKey struct{ in, key string }
 
 type lookupResult struct {
-	value string
-	err   error
+	table.Row
+	err error
 }
 
-func (f *facts) lookup(key, field string) (string, error) {
-	result, known := f.lookups[lookupKey{key, field}]
+// lookUp asks once a message, so that all of its rules see the same answer.
+func (t *trial) lookUp(key lookupKey, ask func() (table.Row, error)) table.Row {
+	result, known := t.lookups[key]
 	if !known {
-		ctx, cancel := f.within(wholeStage)
-		defer cancel()
-		result.value, result.err = f.policy.services.Redis.Lookup(ctx, key, field)
-		remember(&f.lookups, lookupKey{key, field}, result)
+		result.Row, result.err = ask()
+		remember(&t.lookups, key, result)
 	}
-	return result.value, result.err
+	t.failOn(result.err)
+	return result.Row
 }
 
 // connections counts the client's open sessions.

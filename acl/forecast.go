@@ -57,19 +57,22 @@ func (f *forecast) possible(t *trial) {
 	}
 	r, p := t.rule, prospectOf(t)
 	p.test = r.testKey
+	// A failure here is not yet the rule's: the rule is tried after the message.
+	ahead := *t
 	for _, fact := range r.recipientFacts {
-		if fact.check != "" { // it is not asked before its time
+		if fact.check == "" && !fact.needs.any(needMessage) && (!fact.needs.any(needClient) || !t.clientIsHidden()) {
+			p.values += "\x00" + fact.Format(&ahead)
+		} else { // it is not asked before its time
 			p.values += "\x00" + t.address.String()
-		} else {
-			p.values += "\x00" + fact.Format(t)
 		}
 	}
-	if r.forEach {
+	if p.reach == wholeMessage && r.room != nil {
+		f.narrow(r.room(&ahead))
+	}
+	if r.forEach || ahead.fault != nil {
 		p.values += "\x00" + t.address.String()
 	}
-	if p.reach == wholeMessage {
-		f.narrow(r.room)
-	}
+	t.readings = ahead.readings
 	if r.action.replaces == theRecipient {
 		f.rewriteAhead = true
 		f.alone = f.alone || r.Reroute

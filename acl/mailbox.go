@@ -68,10 +68,12 @@ func (r *rule) readsRecipient() bool {
 // that has not loaded is left for the walk to report.
 func (t *Transaction) rulesFor(a address.Address) []*rule {
 	ctx := context.Background() // a source that is asked by key has its own time limit
-	source, _ := t.policy.sources.match(ctx, t.envelope.Sender)
-	inner, _ := source.destinations.match(ctx, a)
-	outer, _ := t.policy.destinations.match(ctx, a)
-	return slices.DeleteFunc(slices.Concat(t.policy.rules, source.rules, inner.rules, outer.rules), func(r *rule) bool {
+	rules := slices.Concat(t.policy.rules, t.policy.sources.rulesFor(ctx, t.envelope.Sender))
+	sources, _ := t.policy.sources.match(ctx, t.envelope.Sender)
+	for _, source := range sources {
+		rules = append(rules, source.destinations.rulesFor(ctx, a)...)
+	}
+	return slices.DeleteFunc(append(rules, t.policy.destinations.rulesFor(ctx, a)...), func(r *rule) bool {
 		if r.recipients == nil {
 			return false
 		}

@@ -15,9 +15,9 @@ const (
 
 // resolve settles where the copy goes, once the rules have been walked. path
 // has the addresses that were rerouted to get here.
-func (w *walk) resolve(source block, path []address.Address) {
+func (w *walk) resolve(sources []*block, path []address.Address) {
 	if w.rewrite != nil && w.rewrite.Reroute && (w.getsCopy() || w.mayBeJunked()) {
-		w.reroute(source, append(path, w.address))
+		w.reroute(sources, append(path, w.address))
 	}
 	if w.junkRule == "" {
 		return
@@ -40,7 +40,7 @@ func (w *walk) resolve(source block, path []address.Address) {
 
 // reroute walks the destination blocks for each new address. The recipient has
 // one reply, so the gravest of their verdicts is its own.
-func (w *walk) reroute(source block, path []address.Address) {
+func (w *walk) reroute(sources []*block, path []address.Address) {
 	targets, dropped := w.to, ruling{}
 	w.to = nil
 	for _, target := range targets {
@@ -55,7 +55,7 @@ func (w *walk) reroute(source block, path []address.Address) {
 			}))
 			return
 		}
-		next := w.follow(target, source, path)
+		next := w.follow(target, sources, path)
 		switch {
 		case next.action == door.Defer, next.action == door.Reject && !w.reply.Refuses():
 			w.end(next.ruling)
@@ -78,12 +78,12 @@ func (w *walk) reroute(source block, path []address.Address) {
 
 // follow walks the blocks of one new address, and takes over what that walk
 // asks of the message.
-func (w *walk) follow(target address.Address, source block, path []address.Address) *walk {
+func (w *walk) follow(target address.Address, sources []*block, path []address.Address) *walk {
 	next := newWalk(w.facts, w.trial.tally, w.rcpt, w.locate(target))
 	next.waiting, next.shadowWaiting, next.unsure = w.waiting, w.shadowWaiting, w.unsure
 	next.forecastOnly, next.trial.tracing = w.forecastOnly, w.trial.tracing
-	next.walkDestinations(source)
-	next.resolve(source, path)
+	next.walkDestinations(sources)
+	next.resolve(sources, path)
 
 	w.merge(&next.edits)
 	w.junked = append(w.junked, next.junked...)

@@ -44,8 +44,8 @@ type rule struct {
 	recipientFacts []fact
 	// forEach says that the action itself may treat two recipients differently.
 	forEach bool
-	// room, if not 0, is the most recipients of one message that it could ever let through.
-	room int64
+	// room, if set, gives the most recipients of one message that it could ever let through.
+	room func(*trial) int64
 	// effectKey and testKey are equal for rules that do the same, and that apply
 	// to the same messages.
 	effectKey, testKey string

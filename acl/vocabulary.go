@@ -51,6 +51,7 @@ func newFactTable(checks map[string]*configured.Check) factTable {
 	all.text("client.name", domainFact, needClient, func(t *trial) string { return address.Domain(t.client.Name) })
 	all.text("client.helo", heloFact, needClient, func(t *trial) string { return address.Domain(t.client.Helo) })
 	all.text("client.login", loginFact, needClient, func(t *trial) string { return address.Fold(t.client.Login) })
+	all.text("client.login_domain", domainFact, needClient, func(t *trial) string { return address.ParseUnquoted(t.client.Login).Domain })
 	all.flag("client.tls", needClient, func(t *trial) bool { return t.client.TLS })
 	all.flag("client.trusted", 0, func(t *trial) bool { return t.trusted })
 	all.number("client.connections", needConnections, func(t *trial) float64 {
@@ -66,6 +67,8 @@ func newFactTable(checks map[string]*configured.Check) factTable {
 
 	all.address("sender", 0, func(t *trial) address.Address { return t.envelope.Sender })
 	all.address("recipient", needRecipient, func(t *trial) address.Address { return t.address })
+	all.text("sender.base", addressFact, 0, func(t *trial) string { return t.base(t.envelope.Sender).String() })
+	all.text("recipient.base", addressFact, needRecipient, func(t *trial) string { return t.base(t.address).String() })
 	all.flag("recipient.external", needRecipient, func(t *trial) bool {
 		t.failOn(t.unknown)
 		return t.external
@@ -180,7 +183,7 @@ func (c *compiler) vocabulary(at tomlfile.Pos) condition.Vocabulary[*trial] {
 		Facts:  c.facts.vocabulary,
 		Header: headerReader,
 		Listed: func(entries []string) func(*trial, string) bool { return c.listedReader(entries, at) },
-		Lookup: c.lookupReader,
+		Lookup: func(written string) (func(*trial, string) string, error) { return c.lookupReader(written, at) },
 	}
 }
 
@@ -228,14 +231,28 @@ func (c *compiler) redisKey(written string) (string, error) {
 	}
 }
 
-func (c *compiler) lookupReader(written string) (func(*trial, string) string, error) {
-	key, err := c.redisKey(written)
-	return func(t *trial, field string) string {
-		value, err := t.lookup(key, field)
-		t.failOn(err)
+func (c *compiler) lookupReader(written string, at tomlfile.Pos) (func(*trial, string) string, error) {
+	ask, err := c.lookupIn(tomlfile.List{{Text: strings.TrimSpace(written), Pos: at}})
+	return func(t *trial, key string) string {
+		value := t.lookUp(lookupKey{written, key}, func() (table.Row, error) { return ask(t, key) }).Value
 		if t.tracing {
-			t.read(door.Reading{Name: fmt.Sprintf("lookup(%q, %q)", written, field), Value: value})
+			t.read(door.Reading{Name: fmt.Sprintf("lookup(%q, %q)", written, key), Value: value})
 		}
 		return value
+	}, err
+}
+
+// lookupIn does not load a Redis key as a list does, since it may be a string, or huge.
+func (c *compiler) lookupIn(source tomlfile.List) (func(*trial, string) (table.Row, error), error) {
+	if len(table.RedisKeys(source)) == 0 {
+		values := c.lists.Values(source)
+		return func(t *trial, key string) (table.Row, error) { return values.ForKey(t.ctx, key) }, nil
+	}
+	key, err := c.redisKey(source[0].Text)
+	return func(t *trial, field string) (table.Row, error) {
+		ctx, cancel := t.within(wholeStage)
+		defer cancel()
+		value, err := t.policy.services.Redis.Lookup(ctx, key, field)
+		return table.Row{Value: value}, err
 	}, err
 }

@@ -4,7 +4,6 @@ import (
 	"slices"
 
 	"github.com/postern/postern/internal/conf/config"
-	"github.com/postern/postern/internal/mail/address"
 	"github.com/postern/postern/internal/policy/door"
 )
 
@@ -41,26 +40,30 @@ func newWalk(f *facts, counted *tally, rcpt *recipient, at place) *walk {
 // run walks the top-level rules, the source block's and the destination
 // blocks', and then follows the recipient to wherever it was rewritten.
 func (w *walk) run() {
-	source := w.matchBlock(w.policy.sources, w.envelope.Sender)
+	sources, err := w.policy.sources.match(w.ctx, w.envelope.Sender)
 	w.walkRules(w.policy.rules)
-	w.walkRules(source.rules)
-	w.walkDestinations(source)
-	w.resolve(source, nil)
+	w.walkBlocks(sources, err)
+	w.walkDestinations(sources)
+	w.resolve(sources, nil)
 }
 
 // walkDestinations walks the source's own destination block and then the
 // top-level one, so that a forged sender escapes no recipient's rules.
-func (w *walk) walkDestinations(source block) {
-	w.walkRules(w.matchBlock(source.destinations, w.address).rules)
-	w.walkRules(w.matchBlock(w.policy.destinations, w.address).rules)
+func (w *walk) walkDestinations(sources []*block) {
+	for _, source := range sources {
+		w.walkBlocks(source.destinations.match(w.ctx, w.address))
+	}
+	w.walkBlocks(w.policy.destinations.match(w.ctx, w.address))
 }
 
-func (w *walk) matchBlock(among blocks, a address.Address) block {
-	b, err := among.match(w.ctx, a)
+// walkBlocks takes the error for a block that could not be looked up, after these.
+func (w *walk) walkBlocks(chain []*block, err error) {
+	for _, b := range chain {
+		w.walkRules(b.rules)
+	}
 	if err != nil && (!w.ended || w.action == door.Junk) { // junk still needs the block's aliases
 		w.end(faultRuling(door.RuleBlocks, ourFault(err)))
 	}
-	return b
 }
 
 func (w *walk) walkRules(rules []*rule) {

@@ -7,6 +7,7 @@ package config
 import (
 	"fmt"
 	"os"
+	"path/filepath"
 	"strings"
 
 	"github.com/postern/postern/internal/conf/tomlfile"
@@ -16,6 +17,7 @@ import (
 // Config is a whole policy file.
 type Config struct {
 	tomlfile.Where
+	Include            tomlfile.List `toml:"include" doc:"More policy files, as in conf.d/*.toml. They are read after this one, in the order of their names."`
 	Hostname           string        `toml:"hostname" doc:"This mail server's name, and its authserv-id. Default: the machine's name."`
 	LocalDomains       tomlfile.List `toml:"local_domains" doc:"The domains that we take mail for. Any other recipient must pass the relay gate."`
 	RecipientDelimiter string        `toml:"recipient_delimiter" doc:"The characters that start a tag in a local part."`
@@ -35,6 +37,8 @@ type Config struct {
 
 	Services
 	Authentication
+
+	Settings map[string]Setting `toml:"setting" doc:"A value from a table, for each mailbox, sender or login."`
 
 	Rules        []Rule            `toml:"rule" doc:"Rules for every recipient, walked first."`
 	Rulesets     map[string][]Rule `toml:"ruleset" doc:"Named lists of rules, for blocks to use."`
@@ -162,7 +166,15 @@ func (c *Config) complete(problems *tomlfile.Problems) {
 	for rule := range c.AllRules {
 		rule.Action = Action(strings.TrimSpace(string(rule.Action)))
 		if rule.Name == "" {
-			rule.Name = fmt.Sprintf("line %d", rule.Pos().Line)
+			rule.Name = usualName(rule.Pos())
 		}
 	}
+}
+
+// usualName has no folder, because replies show it.
+func usualName(at tomlfile.Pos) string {
+	if at.Included() {
+		return fmt.Sprintf("%s line %d", filepath.Base(at.File), at.Line)
+	}
+	return fmt.Sprintf("line %d", at.Line)
 }

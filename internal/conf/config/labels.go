@@ -13,7 +13,9 @@ func (c *Config) Labels(reserved []string) map[*Rule]string {
 	for _, name := range reserved {
 		taken[name] = true
 	}
-	rules := slices.SortedStableFunc(c.AllRules, func(a, b *Rule) int { return cmp.Compare(a.Pos().Line, b.Pos().Line) })
+	rules := slices.SortedStableFunc(c.AllRules, func(a, b *Rule) int {
+		return cmp.Or(cmp.Compare(includedFile(a), includedFile(b)), cmp.Compare(a.Pos().Line, b.Pos().Line))
+	})
 	labels := make(map[*Rule]string, len(rules))
 	// A name that the file spells out comes before any that is made up here.
 	for _, r := range rules {
@@ -31,4 +33,12 @@ func (c *Config) Labels(reserved []string) map[*Rule]string {
 		}
 	}
 	return labels
+}
+
+// includedFile is "" for the main file, which sorts first.
+func includedFile(r *Rule) string {
+	if !r.Pos().Included() {
+		return ""
+	}
+	return r.Pos().File
 }

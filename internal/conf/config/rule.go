@@ -57,7 +57,7 @@ const (
 type Limit struct {
 	tomlfile.Where
 	By         tomlfile.List     `toml:"by" doc:"The facts whose values each have a counter."`
-	Max        tomlfile.Size     `toml:"max" doc:"The most in any one period. Bytes may have a unit, as in \"500MB\"."`
+	Max        Maximum           `toml:"max" doc:"The most in any one period, or \"setting.NAME\". Bytes may have a unit, as in \"500MB\"."`
 	Per        tomlfile.Duration `toml:"per" doc:"The period."`
 	Unit       Unit              `toml:"unit" enum:"messages,recipients,bytes,connections" doc:"What is counted. Default: messages."`
 	IPv4Prefix int               `toml:"ipv4_prefix" doc:"IPv4 addresses count as their network of this length. Default: 32."`
@@ -85,6 +85,7 @@ type Block struct {
 	Match     tomlfile.List `toml:"match" doc:"The addresses and domains that the block is for, or \"*\"."`
 	Use       tomlfile.List `toml:"use" doc:"Rulesets to walk before the block's own rules."`
 	Rules     []Rule        `toml:"rule" doc:"The block's own rules."`
+	Inherit   bool          `toml:"inherit" doc:"After this block, walk the next less specific one too."`
 	DeliverTo string        `toml:"deliver_to" doc:"The MTA transport for this mail, as in lmtp:[127.0.0.1]:24."`
 }
 

@@ -19,7 +19,9 @@ type Test struct {
 	Headers    tomlfile.List `toml:"headers" doc:"Header lines, in place of a message file."`
 	DNS        tomlfile.List `toml:"dns" doc:"Zone lines. Any other name does not exist."`
 
-	Checks map[string]TestCheck `toml:"check" doc:"What a check finds. One that is not given finds nothing."`
+	Checks   map[string]TestCheck                  `toml:"check" doc:"What a check finds. One that is not given finds nothing."`
+	Settings map[string]tomlfile.Scalar            `toml:"setting" doc:"The value of a setting, whatever its table says."`
+	Tables   map[string]map[string]tomlfile.Scalar `toml:"table" doc:"The keys and answers of a table on a server. One that is not given is empty."`
 
 	Expect string `toml:"expect" doc:"The start of the reply (\"250\", \"530\", \"550 5.7.1\"), or an action (\"junk\")."`
 	Rule   string `toml:"rule" doc:"The rule that must give the verdict."`

@@ -35,6 +35,8 @@ func (d *decoder) decode(n *node, into reflect.Value, enum []string) bool {
 		into.Set(reflect.ValueOf(d.list(n, enum)))
 	case t == valueType:
 		into.Set(reflect.ValueOf(d.value(n)))
+	case t == scalarType:
+		return d.anyScalar(n, into)
 	case readsText(t):
 		return d.unmarshal(n, into, enum)
 	case t.Kind() == reflect.Pointer:

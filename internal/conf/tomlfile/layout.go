@@ -12,6 +12,7 @@ var (
 	listType     = reflect.TypeFor[List]()
 	tableType    = reflect.TypeFor[Table]()
 	valueType    = reflect.TypeFor[Value]()
+	scalarType   = reflect.TypeFor[Scalar]()
 	pathType     = reflect.TypeFor[Path]()
 	durationType = reflect.TypeFor[Duration]()
 	sizeType     = reflect.TypeFor[Size]()

@@ -20,7 +20,7 @@ type locator struct {
 // locate returns the file's tree, and the keys that are defined twice:
 // the library lets some of those by, and drops one of the two values.
 func locate(name, text string) (*node, []Problem) {
-	l := &locator{rest: text, pos: Pos{name, 1}}
+	l := &locator{rest: text, pos: Pos{File: name, Line: 1}}
 	root := &node{pos: l.pos, shape: table}
 	for current := root; l.more(); {
 		switch {

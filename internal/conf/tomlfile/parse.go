@@ -39,7 +39,7 @@ func reportSyntax(name, text string, err error, p *Problems) {
 	at = min(max(at, 0), len(text))
 	start := strings.LastIndexByte(text[:at], '\n') + 1
 	line, _, _ := strings.Cut(text[start:], "\n")
-	p.Addf(Pos{name, 1 + strings.Count(text[:start], "\n")}, "%s", explainSyntax(syntax.Message, line))
+	p.Addf(Pos{File: name, Line: 1 + strings.Count(text[:start], "\n")}, "%s", explainSyntax(syntax.Message, line))
 }
 
 var (

@@ -13,7 +13,11 @@ import (
 type Pos struct {
 	File string
 	Line int
+	main string // the file that includes File, if one does
 }
+
+// Included reports whether p is in a file that the main one includes.
+func (p Pos) Included() bool { return p.main != "" }
 
 // String returns "file:line".
 func (p Pos) String() string {
@@ -24,10 +28,10 @@ func (p Pos) String() string {
 }
 
 // Resolve makes absolute a path that was written at p, starting from the folder
-// of p's file.
+// of the main file.
 func (p Pos) Resolve(path string) string {
 	if !filepath.IsAbs(path) {
-		path = filepath.Join(filepath.Dir(p.File), path)
+		path = filepath.Join(filepath.Dir(cmp.Or(p.main, p.File)), path)
 	}
 	if absolute, err := filepath.Abs(path); err == nil {
 		return absolute

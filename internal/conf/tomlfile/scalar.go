@@ -32,6 +32,19 @@ func (d *decoder) scalar(n *node, into reflect.Value, enum []string) bool {
 	return false
 }
 
+// anyScalar decodes into the field of a Scalar that suits the value.
+func (d *decoder) anyScalar(n *node, into reflect.Value) bool {
+	switch n.value.(type) {
+	case string:
+		return d.pointer(n, into.FieldByName("Text"), nil)
+	case int64, float64:
+		return d.pointer(n, into.FieldByName("Number"), nil)
+	case bool:
+		return d.pointer(n, into.FieldByName("Flag"), nil)
+	}
+	return d.mismatch(n, "text in quotes, a number, true or false")
+}
+
 func (d *decoder) setString(n *node, into reflect.Value, enum []string) bool {
 	text, ok := d.text(n, enum)
 	if !ok {

@@ -95,6 +95,8 @@ func (w schemaWriter) of(t reflect.Type, f field) *schema {
 		return oneOrMany(text)
 	case t == valueType:
 		return &schema{AnyOf: append(oneOrMany(text).AnyOf, &schema{Type: "object", AdditionalProperties: oneOrMany(text)})}
+	case t == scalarType:
+		return &schema{AnyOf: []*schema{text, {Type: "number"}, {Type: "boolean"}}}
 	case t == tableType:
 		return w.table(variantsOf(f.key, w.variants))
 	case t == durationType:

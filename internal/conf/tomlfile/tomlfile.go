@@ -16,6 +16,8 @@
 // an embedded struct count as the outer one's. A single value stands for a
 // slice of one. A field keeps what it held when its key is absent or faulty,
 // which is how defaults are given.
+//
+// If the struct has the key "include", the files that it names are read too.
 package tomlfile
 
 import (
@@ -23,48 +25,56 @@ import (
 	"io/fs"
 	"os"
 	"reflect"
+	"slices"
 
 	"github.com/postern/postern/internal/conf/textfile"
 )
 
 // Load reads the file at path into the struct that into points to. An empty
 // file is a problem: it is what a full disk or an interrupted save leaves.
-func Load(path string, into any, p *Problems) {
-	data, err := os.ReadFile(path)
-	if err != nil {
-		if pathErr, ok := errors.AsType[*fs.PathError](err); ok {
-			err = pathErr.Err
-		}
-		p.Addf(Pos{File: path}, "cannot read the file: %v", err)
-		return
-	}
-	text, ok := decodeText(path, data, p)
-	switch {
-	case !ok:
-	case text == "":
-		p.Addf(Pos{File: path}, "the file is empty")
-	default:
-		decodeFile(path, text, into, p)
-	}
-}
+func Load(path string, into any, p *Problems) { decodeFile(read(path, p), into, p) }
 
 // Parse is Load for the contents of the file called name, which may be empty.
 func Parse(name string, data []byte, into any, p *Problems) {
 	if text, ok := decodeText(name, data, p); ok {
-		decodeFile(name, text, into, p)
+		decodeFile(parse(name, text, p), into, p)
 	}
+}
+
+// read returns a file's tree, or nil after a problem.
+func read(path string, p *Problems) *node {
+	data, err := os.ReadFile(path)
+	if err != nil {
+		p.Addf(Pos{File: path}, "cannot read the file: %v", withoutPath(err))
+		return nil
+	}
+	text, ok := decodeText(path, data, p)
+	if !ok {
+		return nil
+	}
+	if text == "" {
+		p.Addf(Pos{File: path}, "the file is empty")
+		return nil
+	}
+	return parse(path, text, p)
+}
+
+func withoutPath(err error) error {
+	if pathErr, ok := errors.AsType[*fs.PathError](err); ok {
+		return pathErr.Err
+	}
+	return err
 }
 
 func decodeText(name string, data []byte, p *Problems) (string, bool) {
 	text, err := textfile.Decode(data)
 	if notText, ok := errors.AsType[*textfile.Error](err); ok {
-		p.Addf(Pos{name, notText.Line}, "%s", notText.Reason)
+		p.Addf(Pos{File: name, Line: notText.Line}, "%s", notText.Reason)
 	}
 	return text, err == nil
 }
 
-func decodeFile(name, text string, into any, p *Problems) {
-	root := parse(name, text, p)
+func decodeFile(root *node, into any, p *Problems) {
 	if root == nil {
 		return
 	}
@@ -72,6 +82,9 @@ func decodeFile(name, text string, into any, p *Problems) {
 	d := newDecoder(p)
 	if target.Kind() == reflect.Struct {
 		d.topKeys = d.layout(target.Type()).keys()
+	}
+	if slices.Contains(d.topKeys, includeKey) {
+		include(root, p)
 	}
 	d.decode(root, target, nil)
 }

@@ -92,7 +92,7 @@ limit = { max = 3, per = "1d12h" }
 	expect(t, "aliases", slices.Concat(pairs["a@example.org"], pairs["d"]).Strings(), []string{"b", "c", "e"})
 	rule := file.Rules[0]
 	expect(t, "action", rule.Action, "reject")
-	expect(t, "sender", rule.Sender, List{{"a.example", Pos{"/etc/p.toml", 10}}})
+	expect(t, "sender", rule.Sender, List{{"a.example", Pos{File: "/etc/p.toml", Line: 10}}})
 	expect(t, "shadow", *rule.Shadow, false)
 	expect(t, "per", rule.Limit.Per, Duration(36*time.Hour))
 }

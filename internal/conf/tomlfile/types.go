@@ -4,6 +4,7 @@ import (
 	"maps"
 	"reflect"
 	"slices"
+	"strconv"
 	"strings"
 )
 
@@ -53,7 +54,7 @@ func (l List) Strings() []string {
 	return texts
 }
 
-// Path is a file name, made absolute from the folder of the file that gives it.
+// Path is a file name, made absolute from the folder of the main file.
 // An empty one stays empty.
 type Path string
 
@@ -111,3 +112,24 @@ func (v Value) Pairs() (map[string]List, bool) { return v.pairs, v.pairs != nil 
 
 // IsZero reports whether the key was absent.
 func (v Value) IsZero() bool { return v.list == nil && v.pairs == nil }
+
+// Scalar is a key that holds text, a number or a switch. Exactly one of its
+// fields is set, unless the key is absent.
+type Scalar struct {
+	Text   *string
+	Number *float64
+	Flag   *bool
+}
+
+// String returns the value without quotes.
+func (s Scalar) String() string {
+	switch {
+	case s.Number != nil:
+		return strconv.FormatFloat(*s.Number, 'f', -1, 64)
+	case s.Flag != nil:
+		return strconv.FormatBool(*s.Flag)
+	case s.Text != nil:
+		return *s.Text
+	}
+	return ""
+}

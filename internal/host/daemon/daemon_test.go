@@ -99,6 +99,19 @@ func TestChangedPolicyIsPickedUpUnlessItIsUnfit(t *testing.T) {
 	}
 }
 
+func TestANewIncludedFileIsPickedUp(t *testing.T) {
+	t.Parallel()
+	dir := t.TempDir()
+	waitLog := start(t, Policyd, dir, policydOnly+"include = '*.inc'")
+	if err := os.WriteFile(dir+"/customer.inc", []byte("local_domains = ['example.org']"), 0o600); err != nil {
+		t.Fatal(err)
+	}
+	waitLog(`"msg":"reloaded"`)
+	if got := ask(t, dir); got != "action=DUNNO" {
+		t.Errorf("the new domain gets %q", got)
+	}
+}
+
 func TestFailedStartSaysWhyAndLeavesNoSocket(t *testing.T) {
 	for _, c := range []struct {
 		name         Name

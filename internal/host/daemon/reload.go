@@ -79,33 +79,3 @@ func (h *host) logListChanges(changes []table.Change) {
 		}
 	}
 }
-
-// fileWatch tells when a file has changed and then stopped changing.
-type fileWatch struct {
-	path       string
-	read, seen os.FileInfo // nil while the file is missing
-	steady     int         // looks in a row that found it as seen
-}
-
-// markRead must come before the file is read, so that no later change is missed.
-func (f *fileWatch) markRead() {
-	f.read, _ = os.Stat(f.path)
-	f.seen = f.read
-}
-
-func (f *fileWatch) look() {
-	now, _ := os.Stat(f.path)
-	f.steady++
-	if !sameVersion(now, f.seen) {
-		f.seen, f.steady = now, 0
-	}
-}
-
-func (f *fileWatch) hasSettled() bool { return f.steady >= 2 && !sameVersion(f.seen, f.read) }
-
-func sameVersion(a, b os.FileInfo) bool {
-	if a == nil || b == nil {
-		return a == nil && b == nil
-	}
-	return os.SameFile(a, b) && a.Size() == b.Size() && a.ModTime().Equal(b.ModTime())
-}

@@ -25,7 +25,7 @@ func (s *Setup) sourceTypes() []source.Type {
 func (s *Setup) loadLists(dir string, o Options, problems *tomlfile.Problems) {
 	c := s.Config
 	options := table.Options{
-		Dir: dir, Delimiters: c.RecipientDelimiter, Types: s.sourceTypes(),
+		Dir: dir, Delimiters: c.RecipientDelimiter, Log: o.Log, Types: s.sourceTypes(),
 		Trusted: trustedLists(c), Essential: essentialLists(c), Filled: filledSources(c),
 	}
 	if o.Previous != nil {

@@ -47,6 +47,8 @@ type World struct {
 	Redis    door.Redis
 	// Checks are results to use in place of asking those checks.
 	Checks map[string]check.Result
+	// Settings are values to use in place of asking their tables.
+	Settings map[string]string
 	// Assume is that of door.Services.
 	Assume func(step door.Step, holds bool) bool
 }

@@ -47,6 +47,7 @@ func (p *Player) services() door.Services {
 		Redis:       readOnlyRedis{p.world.Redis},
 		Checks:      p.checks(),
 		Notify:      func(context.Context, door.Notice) error { return nil },
+		Settings:    p.world.Settings,
 		Assume:      p.world.Assume,
 		Trace:       func(step door.Step) { p.current.Load().trace(step) },
 		Log: func(d *door.Decision) {

@@ -12,7 +12,9 @@ import (
 	"github.com/postern/postern/check"
 	"github.com/postern/postern/internal/checks/configured"
 	"github.com/postern/postern/internal/conf/suggest"
+	"github.com/postern/postern/internal/conf/tomlfile"
 	"github.com/postern/postern/internal/inspect/explain"
+	"github.com/postern/postern/internal/lists/table"
 	"github.com/postern/postern/internal/mail/address"
 	"github.com/postern/postern/internal/mail/message"
 	"github.com/postern/postern/internal/net/resolver"
@@ -95,7 +97,7 @@ func (t *test) readWorld() explain.World {
 			t.problems.Addf(line.Pos, "dns: %v", err)
 		}
 	}
-	return explain.World{Resolver: zone, Store: opener.Empty(), Redis: emptyRedis{}, Checks: t.readChecks()}
+	return explain.World{Resolver: zone, Store: opener.Empty(), Redis: givenRedis{tables: t.Tables}, Checks: t.readChecks(), Settings: t.readSettings()}
 }
 
 // readChecks gives a result to each check that the test's DNS does not answer.
@@ -116,10 +118,45 @@ func (t *test) readChecks() map[string]check.Result {
 	return results
 }
 
-// emptyRedis has nothing to look up. explain keeps list_add from reaching it.
-type emptyRedis struct{ door.Redis }
+func (t *test) readSettings() map[string]string {
+	known, values := t.setup.Config.Settings, map[string]string{}
+	for name, given := range t.Settings {
+		setting, exists := known[name]
+		switch usual := setting.Default; {
+		case !exists:
+			t.problems.Addf(t.At("setting"), "there is no [setting.%s]%s", name, suggest.Hint(name, slices.Collect(maps.Keys(known))))
+		case (given.Number == nil) != (usual.Number == nil), (given.Flag == nil) != (usual.Flag == nil):
+			t.problems.Addf(t.At("setting"), "setting.%s must have the type of its default, %q", name, usual)
+		}
+		values[name] = given.String()
+	}
+	return values
+}
 
-func (emptyRedis) Lookup(context.Context, string, string) (string, error) { return "", nil }
+func (t *test) readTables() table.Answers {
+	answers := table.Answers{}
+	for name, rows := range t.Tables {
+		if strings.HasPrefix(name, "redis:") {
+			continue // see givenRedis
+		}
+		for key, value := range rows {
+			if err := t.setup.Lists.Give(answers, name, key, value.String()); err != nil {
+				t.problems.Addf(t.At("table"), "table: %v", err)
+			}
+		}
+	}
+	return answers
+}
+
+// givenRedis answers lookup() from the test. explain keeps list_add from reaching it.
+type givenRedis struct {
+	door.Redis
+	tables map[string]map[string]tomlfile.Scalar
+}
+
+func (r givenRedis) Lookup(_ context.Context, key, field string) (string, error) {
+	return r.tables["redis:"+key][field].String(), nil
+}
 
 // replyStart matches the start of a refusal, or of the 250 that the MTA words itself.
 var replyStart = regexp.MustCompile(`^(2|25|250|[45]\d?|[45]\d\d( .*)?)$`)

@@ -1,8 +1,8 @@
 // Package selftest runs the [[test]]s of a policy file.
 //
 // A test is a client, played by package explain in a world that holds only what
-// the test says: its DNS records, its checks' results, and no counters. So a
-// file passes or fails alike on every machine and on every day.
+// the test says: its DNS records, its checks' results, its tables' rows, and no
+// counters. So a file passes or fails alike on every machine and on every day.
 package selftest
 
 import (
@@ -55,6 +55,7 @@ type test struct {
 func (t *test) run(ctx context.Context) (failures []tomlfile.Problem) {
 	c, world := t.readCase(), t.readWorld()
 	defer func() { _ = c.Message.Close() }()
+	ctx = t.readTables().Within(ctx)
 	t.checkExpect()
 	t.checkRule()
 	if t.problems.Err() != nil {

@@ -36,6 +36,7 @@ type hit struct {
 	key    string
 	number int    // of the key, if it is in memory
 	value  string // if it is in a table
+	rank   int    // of the candidate that found it
 }
 
 // question is one value in the spellings that members are asked for.
@@ -43,7 +44,8 @@ type question struct {
 	whole      string                     // for a source that does its own matching
 	candidates func(func(candidate) bool) // the most specific first
 	scope      Scope
-	skip       func(key, value string) bool // if not nil, picks the answers of a table that do not count
+	skip       func(hit) bool // if not nil, picks the entries that do not count
+	from       int            // the rank of the first candidate to try
 }
 
 func (s *set) aboutAddress(a address.Address, scope Scope) question {
@@ -89,19 +91,23 @@ type failure struct {
 // A table that has failed is asked for its other keys, which it may have cached.
 func (c *contents) search(ctx context.Context, q question) (*hit, []failure) {
 	var failures []failure
-	first := true
+	rank := -1
 	for candidate := range q.candidates {
+		rank++
+		if rank < q.from {
+			continue
+		}
 		for i := range c.members {
 			m := &c.members[i]
-			found, err := m.ask(ctx, q, candidate, first)
+			found, err := m.ask(ctx, q, candidate, rank == 0)
 			if err != nil {
 				failures = append(failures, failure{m.block, err})
 			}
 			if found != nil {
+				found.rank = rank
 				return found, failures
 			}
 		}
-		first = false
 	}
 	return nil, failures
 }
@@ -113,19 +119,23 @@ func (m *member) ask(ctx context.Context, q question, c candidate, first bool) (
 	}
 	var failed error
 	for _, key := range q.keys(m.access, c, first) {
-		value, found, err := m.table.Lookup(ctx, key)
+		value, found, err := m.tableFor(ctx).Lookup(ctx, key)
 		if err != nil {
 			failed = cmp.Or(failed, fmt.Errorf("%s: %w", m.name, err))
-		} else if found && (q.skip == nil || !q.skip(key, value)) {
-			return &hit{member: m, key: key, value: value}, failed
+		} else if h := (hit{member: m, key: key, value: value}); found && q.takes(h) {
+			return &h, failed
 		}
 	}
 	c.form &^= form(q.scope)
 	if n, ok := m.find(c); ok {
-		return &hit{member: m, form: c.form, key: m.keys.at(n), number: n}, nil
+		if h := (hit{member: m, form: c.form, key: m.keys.at(n), number: n}); q.takes(h) {
+			return &h, nil
+		}
 	}
 	return nil, failed
 }
+
+func (q question) takes(h hit) bool { return q.skip == nil || !q.skip(h) }
 
 // has finishes a lookup that found nothing in memory. Any entry will do, so a
 // failure counts only if there is none.

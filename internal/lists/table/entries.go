@@ -18,12 +18,15 @@ const (
 	kindLogins
 	kindMixed
 	kindMap
+	kindValues
 	kindCount
 )
 
 func (k kind) String() string {
-	return [kindCount]string{"addresses", "domains", "HELO names", "networks", "logins", "values", "rewrites"}[k]
+	return [kindCount]string{"addresses", "domains", "HELO names", "networks", "logins", "values", "rewrites", "settings"}[k]
 }
+
+func (k kind) twoColumns() bool { return k == kindMap || k == kindValues }
 
 // form is the shape of an entry. Forms are bits, so that they make sets.
 type form uint16

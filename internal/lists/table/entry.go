@@ -32,7 +32,7 @@ func parseEntry(k kind, text string) (entry, error) {
 
 func parseAs(k kind, text string) (entry, error) {
 	switch k {
-	case kindAddresses, kindMap:
+	case kindAddresses, kindMap, kindValues:
 		return parseAddressEntry(text)
 	case kindDomains:
 		return parseDomainEntry(text)

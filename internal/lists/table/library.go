@@ -13,6 +13,7 @@
 package table
 
 import (
+	"log/slog"
 	"slices"
 	"strings"
 	"sync"
@@ -36,6 +37,8 @@ type Options struct {
 	Essential tomlfile.List
 	// Filled are the names of the sources that rules add to. They may be absent.
 	Filled []string
+
+	Log *slog.Logger // for rows that cannot be used; it may be nil
 
 	// Previous is the library that this one replaces. It lends the sources that
 	// have not changed, and the last good copy of those that have vanished.
@@ -118,12 +121,12 @@ func (l *Library) feedOf(item tomlfile.Entry, k kind) *feed {
 		l.problems.Addf(item.Pos, "%s cannot be in a list that grants relay or trust, because it cannot be read whole and checked", quote(item.Text))
 		return nil
 	}
-	from, err := t.New(spec, k == kindMap)
+	from, err := t.New(spec, k.twoColumns())
 	if err != nil {
 		l.problems.Addf(item.Pos, "%v", err)
 		return nil
 	}
-	id := feedID{from.Name(), k == kindMap}
+	id := feedID{from.Name(), k.twoColumns()}
 	if l.byID[id] == nil {
 		l.byID[id] = &feed{feedID: id, source: from, access: t.Access, named: item.Pos, filled: slices.Contains(l.options.Filled, id.name)}
 		l.feeds = append(l.feeds, l.byID[id])

@@ -66,9 +66,9 @@ func (m *Map) Find(ctx context.Context, a address.Address, scope Scope) ([]strin
 		return targets, found, nil
 	}
 	q := m.aboutAddress(a, scope)
-	q.skip = func(key, value string) bool {
-		targets, _ := splitTargets(value)
-		return isDomainLine(key, targets)
+	q.skip = func(h hit) bool {
+		targets, _ := splitTargets(h.value)
+		return isDomainLine(h.key, targets)
 	}
 	best, failures := c.search(ctx, q)
 	switch {

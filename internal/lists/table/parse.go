@@ -78,6 +78,8 @@ func (p *parser) read(c *source.Copy) {
 func (p *parser) readRow(key, value string) {
 	switch {
 	case strings.HasPrefix(key, "#"):
+	case p.kind == kindValues:
+		p.addValue(0, key, value)
 	case p.kind == kindMap:
 		targets, _ := splitTargets(value)
 		if isDomainLine(key, targets) {
@@ -98,6 +100,10 @@ func (p *parser) readText(path string, data []byte) error {
 	}
 	if p.kind == kindMap {
 		p.readMap(text)
+		return nil
+	}
+	if p.kind == kindValues {
+		p.readValues(text)
 		return nil
 	}
 	if p.kind != kindNetworks {

@@ -59,3 +59,16 @@ func (t *Template[S]) Render(subject S) string {
 	out.WriteString(t.texts[len(t.facts)])
 	return out.String()
 }
+
+// Pieces returns the text around the facts, for a caller that binds their Values
+// instead of filling them in.
+func (t *Template[S]) Pieces() []string { return t.texts }
+
+// Values reads each fact as text.
+func (t *Template[S]) Values(subject S) []string {
+	values := make([]string, len(t.facts))
+	for i, fact := range t.facts {
+		values[i] = fact.Format(subject)
+	}
+	return values
+}

@@ -29,6 +29,8 @@ type Services struct {
 	Connections Connections
 	Redis       Redis // nil without [redis]
 	Checks      map[string]*configured.Check
+	// Settings, if set, are values to use in place of asking their tables.
+	Settings map[string]string
 
 	// Notify must have made the notice safe when it returns.
 	Notify func(context.Context, Notice) error
