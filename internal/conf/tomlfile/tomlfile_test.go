@@ -159,7 +159,7 @@ func TestLoad(t *testing.T) {
 func TestProblemsAreSortedWithoutRepeats(t *testing.T) {
 	var p Problems
 	expect(t, "no problem", p.Err(), nil)
-	for _, pos := range []Pos{{"b", 1}, {"a", 10}, {"a", 9}, {"a", 10}, {}} {
+	for _, pos := range []Pos{{File: "b", Line: 1}, {File: "a", Line: 10}, {File: "a", Line: 9}, {File: "a", Line: 10}, {}} {
 		p.Addf(pos, "bad")
 	}
 	expect(t, "error", p.Err().Error(), "bad\na:9: bad\na:10: bad\nb:1: bad")
