@@ -10,7 +10,8 @@ export HOME=$home PATH=/usr/local/bin:$PATH
 unset POSTERN_CONFIG PREFIX DESTDIR
 
 mkdir "$home/etc"
-tar -C /etc --exclude=./postern --exclude=./postfix -c . | tar -C "$home/etc" -xp
+# Status 1 says only that /etc changed meanwhile, as when another test makes a mount point.
+{ tar -C /etc --exclude=./postern --exclude=./postfix -c . || [ $? = 1 ]; } | tar -C "$home/etc" -xp
 mount --bind "$home/etc" /etc
 for folder in /usr/local/{bin,lib,share} /var/{lib,log,spool} /var/mail; do
 	mount -t tmpfs -o mode=755 tmpfs "$folder"
