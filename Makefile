@@ -33,7 +33,7 @@ unit: test-deps
 # One scenario: make e2e RUN=TestGate
 e2e: test-deps build
 	@echo "The end-to-end tests run as root$(if $(SUDO), (through sudo)), in namespaces of their own."
-	$(E2E) $(if $(RUN),-run '$(RUN)') $(if $(SKIP),-skip '$(SKIP)') ./e2e/...
+	$(E2E) -timeout=30m $(if $(RUN),-run '$(RUN)') $(if $(SKIP),-skip '$(SKIP)') ./e2e/...
 
 # What a newer Postfix or Exim is most likely to break, again on those. sendmail has no backport.
 backports:
