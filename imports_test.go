@@ -88,7 +88,7 @@ func TestImportsFlowOneWay(t *testing.T) {
 
 func TestACLLinksNoDriverOrMetrics(t *testing.T) {
 	// A SQL driver imports database/sql/driver, whoever makes it.
-	unwanted := []string{"database/sql", "modernc.org", "github.com/redis", "github.com/prometheus"}
+	unwanted := []string{"database/sql", "modernc.org", "github.com/redis", "github.com/jackc", "github.com/go-ldap", "github.com/prometheus"}
 	linked := strings.Fields(string(must(exec.Command("go", "list", "-deps", "./acl").Output())))
 	if !slices.Contains(linked, modulePath+"/acl") {
 		t.Fatalf("go list gave %q", linked)

@@ -69,8 +69,14 @@ func (c *compiler) followReroutes(path []address.Address, ends map[address.Addre
 func (c *compiler) certainReroute(from address.Address) []address.Address {
 	ctx := context.Background()
 	for _, r := range c.destinations.rulesFor(ctx, from) { // a list that has failed shows no loop
-		if r.recipients != nil && !r.recipients.Contains(from) {
-			continue
+		if r.recipients != nil {
+			listed, err := r.recipients.Has(ctx, from)
+			if err != nil {
+				return nil
+			}
+			if !listed {
+				continue
+			}
 		}
 		certain := r.when == nil && r.senders == nil && !r.needs.any(needClient)
 		rw := c.rewrites[r]

@@ -25,9 +25,14 @@ func (t *Transaction) Mailbox(a address.Address) address.Address {
 // homeDomains are the local domains that an MTA might add to a bare name, the
 // likeliest first. all is false if a list or a wildcard holds more.
 func (p *compiled) homeDomains() (domains []string, all bool) {
+	ctx := p.lists.ForRecipient(context.Background())
+	var unknown []string
 	for name := p.config.Hostname; name != ""; _, name, _ = strings.Cut(name, ".") {
-		if p.gate.localDomains.Contains(name) {
+		local, err := p.gate.localDomains.Has(ctx, name)
+		if local {
 			domains = slices.Insert(domains, 0, name)
+		} else if err != nil {
+			unknown = append(unknown, name)
 		}
 	}
 	all = true
@@ -40,7 +45,8 @@ func (p *compiled) homeDomains() (domains []string, all bool) {
 			domains = append(domains, name)
 		}
 	}
-	return domains, all
+	// The gate asks for such a name again, and so defers what it would have refused.
+	return append(domains, unknown...), all
 }
 
 // judgedAlike reports whether a name meets the same rules in every local domain.

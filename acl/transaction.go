@@ -49,7 +49,7 @@ func (t *Transaction) Recipient(ctx context.Context, a address.Address) door.Ver
 		return known.verdict
 	}
 	defer t.timed(door.AtRcpt)()
-	t.enter(ctx, door.AtRcpt, rcptTime)
+	t.enter(t.policy.lists.ForRecipient(ctx), door.AtRcpt, rcptTime)
 	rcpt := &recipient{place: t.locate(a)}
 	w := newWalk(&t.facts, &t.tally, rcpt, rcpt.place)
 

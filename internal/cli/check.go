@@ -19,10 +19,15 @@ type checkCommand struct {
 
 func (c *checkCommand) Run(env *environment) error {
 	return env.withPolicy(func(s *setup.Setup) error {
-		if err := checkAccess(env, s, c.User); err != nil {
+		failures, err := checkAccess(env, s, c.User)
+		if err != nil {
 			return err
 		}
 		warnings, tests := warningsOf(s), selftest.Run(env.ctx, s)
+		// Only warnings, since the daemons must start while a server is down.
+		for _, failure := range failures {
+			warnings = append(warnings, "warning: the table "+failure.Error())
+		}
 		faults := page.New()
 		for _, problem := range append(tests.Errors, tests.Failures...) {
 			faults.Line("%s: %s", problem.Pos, problem.Text)
@@ -71,12 +76,17 @@ func warningsOf(s *setup.Setup) []string {
 		}
 	}
 	for _, fault := range s.Lists.Faults() {
-		warnings = append(warnings, "warning: "+describeListFault(fault))
+		if !fault.AtServer { // checkAccess tries each server
+			warnings = append(warnings, "warning: "+describeListFault(fault))
+		}
 	}
 	return warnings
 }
 
 func describeListFault(fault table.Change) string {
+	if fault.AtServer {
+		return fmt.Sprintf("the table %s: %v", fault.Source, fault.Err)
+	}
 	return fmt.Sprintf("the list %s is not loaded: %v", fault.Source, fault.Err)
 }
 

@@ -23,9 +23,20 @@ const (
 	policyFolder = "/etc/postern"
 )
 
-// checkAccess loads the policy once more, as the daemons' user. Root can read
-// files that would keep them from starting.
-func checkAccess(env *environment, s *setup.Setup, name string) error {
+// checkAccess returns the failures of the tables' servers. It tries them as the
+// daemons' user if it can, since a server may let root in and not that user.
+func checkAccess(env *environment, s *setup.Setup, name string) (failures []error, err error) {
+	tried := false
+	err = loadAsDaemon(env, s, name, func(theirs *setup.Setup) { failures, tried = theirs.Lists.TryServers(env.ctx), true })
+	if err == nil && !tried {
+		failures = s.Lists.TryServers(env.ctx)
+	}
+	return failures, err
+}
+
+// loadAsDaemon loads the policy once more, as the daemons' user, and gives it to
+// try. Root can read files that would keep them from starting.
+func loadAsDaemon(env *environment, s *setup.Setup, name string, try func(*setup.Setup)) error {
 	account, err := user.Lookup(cmp.Or(name, daemonUser))
 	switch {
 	case name == "" && (err != nil || os.Geteuid() != 0):
@@ -47,7 +58,10 @@ func checkAccess(env *environment, s *setup.Setup, name string) error {
 		if name == "" && errors.Is(err, fs.ErrPermission) && !strings.HasPrefix(path, policyFolder+"/") {
 			return nil
 		}
-		err = env.withPolicy(func(*setup.Setup) error { return stateAccess(s, filepath.Dir(path)) })
+		err = env.withPolicy(func(theirs *setup.Setup) error {
+			try(theirs)
+			return stateAccess(s, filepath.Dir(path))
+		})
 		if err != nil {
 			return fmt.Errorf("%w\n%s: FAILED: the daemons run as %s, who lacks that access. Grant it with chgrp and chmod, or name their user with --user",
 				err, env.config, account.Username)

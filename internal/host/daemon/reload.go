@@ -58,6 +58,7 @@ func (h *host) reload(adopt func(*setup.Setup) error) {
 		return
 	}
 	h.install(s)
+	old.Lists.CloseBut(s.Lists)
 	h.log.Info("reloaded", "config", h.Config)
 }
 
@@ -72,9 +73,12 @@ func (h *host) checkPart(s *setup.Setup) error {
 
 func (h *host) logListChanges(changes []table.Change) {
 	for _, change := range changes {
-		if change.Err != nil {
+		switch {
+		case change.AtServer:
+			h.log.Warn("table fails; keys found in the last hour are still found", "list", change.Source, "error", change.Err)
+		case change.Err != nil:
 			h.log.Warn("list not loaded; its last good copy, if any, stays in force", "list", change.Source, "error", change.Err)
-		} else {
+		default:
 			h.log.Info("list loaded", "list", change.Source, "entries", change.Entries)
 		}
 	}

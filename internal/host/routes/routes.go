@@ -10,6 +10,7 @@ import (
 
 	"github.com/postern/postern/internal/conf/config"
 	"github.com/postern/postern/internal/conf/tomlfile"
+	"github.com/postern/postern/internal/lists/source"
 	"github.com/postern/postern/internal/lists/table"
 	"github.com/postern/postern/internal/mail/address"
 	"github.com/postern/postern/internal/net/socketmap"
@@ -69,7 +70,7 @@ func checkBlock(c *config.Config, b config.Block, bySender bool, problems, warni
 // Transport is the map transport. "*" and user@ cover local domains only, so
 // that a catch-all block does not swallow outbound mail.
 func (r *Routes) Transport(ctx context.Context, key string) socketmap.Reply {
-	recipient := address.Parse(key)
+	ctx, recipient := source.WithPatience(ctx), address.Parse(key)
 	local, err := r.localDomains.Has(ctx, recipient.Domain)
 	if local {
 		return r.byRecipient.lookup(ctx, recipient, table.AllEntries)
@@ -84,10 +85,10 @@ func (r *Routes) Transport(ctx context.Context, key string) socketmap.Reply {
 
 // SenderTransport is the map sender_transport.
 func (r *Routes) SenderTransport(ctx context.Context, key string) socketmap.Reply {
-	return r.bySender.lookup(ctx, address.Parse(key), table.AllEntries)
+	return r.bySender.lookup(source.WithPatience(ctx), address.Parse(key), table.AllEntries)
 }
 
-var unavailable = socketmap.Reply{Status: socketmap.Temp, Text: "a list has not been loaded yet"}
+var unavailable = socketmap.Reply{Status: socketmap.Temp, Text: "a list has not been loaded yet, or its server does not answer"}
 
 func (t routeTable) lookup(ctx context.Context, a address.Address, scope table.Scope) socketmap.Reply {
 	// Postfix also asks for "*", and would take the answer for all other mail.

@@ -7,26 +7,32 @@ import (
 
 	"github.com/postern/postern/internal/conf/config"
 	"github.com/postern/postern/internal/conf/tomlfile"
+	"github.com/postern/postern/internal/lists/ldaptable"
 	"github.com/postern/postern/internal/lists/source"
+	"github.com/postern/postern/internal/lists/sqltable"
 	"github.com/postern/postern/internal/lists/table"
 )
 
 // sourceTypes has a row for each prefix that a list takes besides file:.
-func (s *Setup) sourceTypes() []source.Type {
+func (s *Setup) sourceTypes(dir string) []source.Type {
 	var redis source.RedisClient
 	if s.redis != nil {
 		redis = s.redis
 	}
 	return []source.Type{
 		source.Redis(redis),
+		sqltable.Postgres(dir),
+		sqltable.MySQL(dir),
+		sqltable.SQLite(dir),
+		ldaptable.Type(dir),
 	}
 }
 
 func (s *Setup) loadLists(dir string, o Options, problems *tomlfile.Problems) {
 	c := s.Config
 	options := table.Options{
-		Dir: dir, Delimiters: c.RecipientDelimiter, Log: o.Log, Types: s.sourceTypes(),
-		Trusted: trustedLists(c), Essential: essentialLists(c), Filled: filledSources(c),
+		Dir: dir, Delimiters: c.RecipientDelimiter, Log: o.Log, Types: s.sourceTypes(dir),
+		Trusted: trustedLists(c), Essential: essentialLists(c), Local: c.LocalDomains, Filled: filledSources(c),
 	}
 	if o.Previous != nil {
 		options.Previous = o.Previous.Lists

@@ -1,7 +1,7 @@
 // Package setup turns a policy file into everything that runs on it: the lists,
 // the services, the policy and the listeners. It is the one place where these
 // are wired together, for the daemons and the commands alike. Loading opens no
-// socket but to read redis: lists, and makes no file.
+// socket but to read redis: lists and to try tables on servers, and makes no file.
 package setup
 
 import (
@@ -158,7 +158,10 @@ func (s *Setup) Close() error { return s.CloseBut(nil) }
 func (s *Setup) CloseBut(previous *Setup) error {
 	var err error
 	if previous == nil {
+		s.Lists.CloseBut(nil)
 		err = s.Store.Close()
+	} else {
+		s.Lists.CloseBut(previous.Lists)
 	}
 	if s.redis != nil && (previous == nil || previous.redis != s.redis) {
 		err = errors.Join(err, s.redis.Close())

@@ -136,22 +136,32 @@ func (p *prober) chooseAddresses() (err error) {
 			return err
 		}
 	}
+	_, err = p.local.Has(context.Background(), p.Recipient.Domain)
+	if err != nil {
+		return fmt.Errorf("local_domains cannot be read: %w", err)
+	}
 	if !p.isLocal(p.Recipient) {
 		return fmt.Errorf("--recipient: %s is not in local_domains; name an address that the MTA takes mail for", p.Recipient)
 	}
 	if p.Outside == "" {
 		// These belong to no one (RFC 2606), yet exist, for an MTA that checks.
-		if p.Outside = "example.com"; p.local.Contains(p.Outside) {
+		p.Outside = "example.com"
+		if p.hasDomain(p.Outside) {
 			p.Outside = "example.net"
 		}
 	}
-	if p.local.Contains(p.Outside) {
+	if p.hasDomain(p.Outside) {
 		return fmt.Errorf("%s is in local_domains; give --outside, a domain that is not", p.Outside)
 	}
 	return nil
 }
 
-func (p *prober) isLocal(a address.Address) bool { return !a.Routes() && p.local.Contains(a.Domain) }
+func (p *prober) isLocal(a address.Address) bool { return !a.Routes() && p.hasDomain(a.Domain) }
+
+func (p *prober) hasDomain(name string) bool {
+	found, _ := p.local.Has(context.Background(), name) // a table that fails is reported at the start
+	return found
+}
 
 func postmaster(s *setup.Setup) (address.Address, error) {
 	for _, entry := range s.Config.LocalDomains {

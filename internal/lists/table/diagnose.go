@@ -12,8 +12,8 @@ import (
 // Prefixes that a postmaster may bring from Postfix's and Exim's settings.
 var (
 	textTables  = []string{"hash", "btree", "lmdb", "cdb", "dbm", "sdbm", "texthash", "cidr", "lsearch"}
-	otherTables = []string{"regexp", "pcre", "mysql", "pgsql", "sqlite", "ldap", "memcache", "proxy", "static", "inline", "tcp", "socketmap"}
-	ourTables   = []string{"file", "redis"}
+	otherTables = []string{"regexp", "pcre", "memcache", "proxy", "static", "inline", "tcp", "socketmap"}
+	ourTables   = []string{"file", "redis", "pgsql", "mysql", "sqlite", "ldap"}
 )
 
 // tableType returns the known kind of table that text names, or "".
@@ -54,9 +54,11 @@ func diagnose(k kind, text string) error {
 	}
 }
 
-func diagnoseTable(_ kind, text string) error {
+func diagnoseTable(k kind, text string) error {
 	prefix, rest, hasPrefix := strings.Cut(text, ":")
 	switch known := tableType(text); {
+	case prefix == "proxy" && tableType(rest) != "":
+		return diagnoseTable(k, rest)
 	case slices.Contains(textTables, known):
 		return fmt.Errorf("%s: tables are not read; name the text file, as %s", known, quote("file:"+rest))
 	case slices.Contains(otherTables, known):

@@ -25,6 +25,7 @@ type feed struct {
 	users  []user
 
 	essential bool // some list cannot do with an absent copy
+	local     bool // local_domains names it
 	filled    bool // rules add to it, so it is rightly absent at first
 
 	good    version  // in force
@@ -137,6 +138,13 @@ func (f *feed) parseAll(c *source.Copy) (*version, error) {
 			return nil, all.Err()
 		}
 	}
+	if !f.local {
+		return next, nil
+	}
+	if err := next.tryMadeUpDomains(); err != nil {
+		next.close()
+		return nil, err
+	}
 	return next, nil
 }
 
@@ -144,6 +152,10 @@ func (f *feed) change() Change {
 	c := Change{Source: f.name, Entries: f.good.len(), Err: f.fault}
 	if c.Err == nil {
 		c.Err = f.missing()
+	}
+	if r := f.good.remote(); r != nil && c.Err == nil {
+		c.Err = r.Fault()
+		c.AtServer = c.Err != nil
 	}
 	return c
 }

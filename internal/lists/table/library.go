@@ -35,6 +35,8 @@ type Options struct {
 	// Essential are the items of the lists whose emptiness would lose mail. Such a
 	// list takes a source that is absent at the start for one that is not loaded.
 	Essential tomlfile.List
+	// Local are the items of local_domains. A table among them must not find every domain.
+	Local tomlfile.List
 	// Filled are the names of the sources that rules add to. They may be absent.
 	Filled []string
 
@@ -52,6 +54,8 @@ type Library struct {
 	options  Options
 	problems *tomlfile.Problems
 	changes  atomic.Uint64
+
+	asksServers atomic.Bool
 
 	mu        sync.Mutex
 	feeds     []*feed // in the order they were named
@@ -83,12 +87,15 @@ func (l *Library) NamesSource(item tomlfile.Entry) bool {
 
 func (l *Library) typeOf(item tomlfile.Entry) (t source.Type, spec string, found bool) {
 	for _, t := range l.options.Types {
-		if spec, ok := strings.CutPrefix(trim(item.Text), t.Prefix); ok {
+		if spec, ok := strings.CutPrefix(withoutProxy(item.Text), t.Prefix); ok {
 			return t, trim(spec), true
 		}
 	}
 	return source.Type{}, "", false
 }
+
+// withoutProxy drops the prefix with which Postfix shares a table among its processes.
+func withoutProxy(text string) string { return strings.TrimPrefix(trim(text), "proxy:") }
 
 // attach loads the sources that list names into s, which u is built on, and
 // returns the literals.
@@ -110,8 +117,22 @@ func (l *Library) attach(s *set, u user, list tomlfile.List, block int) (literal
 		if slices.Contains(l.options.Essential, item) {
 			s.inputs[at].essential, f.essential = true, true
 		}
+		if slices.Contains(l.options.Local, item) {
+			s.inputs[at].local = true
+			l.useAsLocal(f, item)
+		}
 	}
 	return literals
+}
+
+func (l *Library) useAsLocal(f *feed, item tomlfile.Entry) {
+	if f.local {
+		return
+	}
+	f.local = true
+	if err := f.good.tryMadeUpDomains(); err != nil {
+		l.problems.Addf(item.Pos, "%s: %v", f.name, err)
+	}
 }
 
 // feedOf returns nil, with a problem, if item cannot be a source of its list.
@@ -125,6 +146,9 @@ func (l *Library) feedOf(item tomlfile.Entry, k kind) *feed {
 	if err != nil {
 		l.problems.Addf(item.Pos, "%v", err)
 		return nil
+	}
+	if t.Access == source.ByKey {
+		l.asksServers.Store(true)
 	}
 	id := feedID{from.Name(), k.twoColumns()}
 	if l.byID[id] == nil {

@@ -38,7 +38,7 @@ var homes = [...][]kind{
 func RedisKeys(list tomlfile.List) []string {
 	var keys []string
 	for _, item := range list {
-		if key, ok := strings.CutPrefix(trim(item.Text), source.RedisPrefix); ok && !slices.Contains(keys, trim(key)) {
+		if key, ok := strings.CutPrefix(withoutProxy(item.Text), source.RedisPrefix); ok && !slices.Contains(keys, trim(key)) {
 			keys = append(keys, trim(key))
 		}
 	}

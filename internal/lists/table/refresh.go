@@ -15,6 +15,8 @@ type Change struct {
 	Source  string // its prefix and what follows
 	Entries int    // how many are now in force
 	Err     error  // why the last good copy stays; nil when the source is current
+	// AtServer is true if Err is instead why a table's lookups fail.
+	AtServer bool
 }
 
 // View is the lists as they would be with a change that no reader has yet seen.
@@ -110,6 +112,7 @@ func (l *Library) takeOffers() map[*feed]*version {
 	defer l.changes.Add(1)
 	users := map[user]bool{}
 	for f, next := range allowed {
+		f.good.close()
 		f.good, f.offered, f.fault = *next, nil, nil
 		for _, u := range f.users {
 			users[u] = true

@@ -40,7 +40,8 @@ func (c contents) empty() bool { return len(c.parts) == 0 && !c.partial }
 type input struct {
 	feed      *feed
 	essential bool
-	block     int // in an Index, the first block to name it
+	local     bool // the list is local_domains
+	block     int  // in an Index, the first block to name it
 }
 
 // set is what the kinds of list have in common. Each has a lookup that takes a
@@ -82,6 +83,8 @@ func (s *set) in(v View) contents {
 		}
 		if m.err != nil {
 			c.err, m.entries = m.err, nil
+		} else if in.local {
+			m.entries = m.asLocalDomains()
 		}
 		c.members = append(c.members, m)
 	}

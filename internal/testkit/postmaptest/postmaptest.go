@@ -82,17 +82,34 @@ func (p *Postmap) Command(args ...string) *exec.Cmd {
 // Query runs postmap -q for one key, which cannot hold a NUL or be "-".
 func (p *Postmap) Query(table, key string, flags ...string) Answer {
 	p.t.Helper()
-	var stdout, stderr bytes.Buffer
+	var stdout bytes.Buffer
 	cmd := p.Command(append(flags, "-q", key, table)...)
-	cmd.Stdout, cmd.Stderr = &stdout, &stderr
+	stderr := &complaints{cmd: cmd}
+	cmd.Stdout, cmd.Stderr = &stdout, stderr
 	err := cmd.Run()
-	if cmd.ProcessState == nil || !cmd.ProcessState.Exited() {
-		p.t.Fatalf("postmap -q %q %s: %v\n%s", key, table, err, &stderr)
+	if !stderr.fatal && (cmd.ProcessState == nil || !cmd.ProcessState.Exited()) {
+		p.t.Fatalf("postmap -q %q %s: %v\n%s", key, table, err, stderr.text)
 	}
 	return Answer{
 		Value:  strings.TrimSuffix(stdout.String(), "\n"),
 		Found:  err == nil,
-		Failed: strings.Contains(stderr.String(), "fatal: "),
-		Stderr: stderr.String(),
+		Failed: stderr.fatal,
+		Stderr: stderr.text,
 	}
+}
+
+// complaints ends postmap at a fatal error, after which it would sleep for a second.
+type complaints struct {
+	cmd   *exec.Cmd
+	text  string
+	fatal bool
+}
+
+func (c *complaints) Write(data []byte) (int, error) {
+	c.text += string(data)
+	if strings.Contains(c.text, "fatal: ") && strings.HasSuffix(c.text, "\n") {
+		c.fatal = true
+		_ = c.cmd.Process.Kill()
+	}
+	return len(data), nil
 }

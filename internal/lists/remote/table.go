@@ -1,0 +1,143 @@
+// Package remote is what SQL and LDAP tables share: connection pools, failover,
+// a bounded cache, the merging of equal lookups, and the limits on waiting. A
+// kind of table adds how to connect, and how to search over one connection.
+//
+// A lookup goes from Table through the cache to the servers, and from there to
+// one pool. The query runs apart from the mail that waits for it, so the mail can
+// be answered in time whatever a driver or a server does.
+package remote
+
+import (
+	"context"
+	"fmt"
+	"io"
+	"slices"
+	"strings"
+	"sync"
+	"unicode/utf8"
+
+	"github.com/postern/postern/internal/lists/source"
+	"github.com/postern/postern/internal/lists/tablefile"
+)
+
+// MaxResults bounds the memory that a query without a condition can take.
+const MaxResults = 100_000
+
+// ErrTooManyResults is for a Search that has passed MaxResults.
+var ErrTooManyResults = KeyError{fmt.Errorf("there are more than %d results", MaxResults)}
+
+// probeKey has every part that a template can ask for.
+const probeKey = "postern-check@h.g.f.e.d.c.b.a.invalid"
+
+// Table is a source.Remote over connections of type C.
+type Table[C io.Closer] struct {
+	servers servers[C]
+	cache   *cache
+	format  *tablefile.Format
+	search  func(key string) Search[C]
+	local   *localDomains[C]
+}
+
+// NewTable connects to nothing yet. search is given only keys that format admits.
+func NewTable[C io.Closer](hosts []Server[C], format *tablefile.Format, search func(key string) Search[C]) *Table[C] {
+	t := &Table[C]{format: format, search: search}
+	for _, host := range hosts {
+		t.servers.pools = append(t.servers.pools, newPool(host))
+	}
+	t.cache = newCache(fmt.Errorf("%s: %w", t.servers.names(), errNoAnswer))
+	t.local = &localDomains[C]{table: t, madeUp: source.MadeUpDomain("com"), turn: make(chan struct{}, 1)}
+	return t
+}
+
+// Lookup answers as postmap -q does.
+func (t *Table[C]) Lookup(ctx context.Context, key string) (string, bool, error) {
+	return t.lookup(ctx, "", key, t.fetch)
+}
+
+func (t *Table[C]) lookup(ctx context.Context, query, key string, fetch func(context.Context, string) (string, error)) (string, bool, error) {
+	if !isText(key) {
+		return "", false, nil
+	}
+	q := question{query, tablefile.Fold(key)}
+	if value, ok := t.cache.fresh(q); ok {
+		return value, value != "", nil
+	}
+	admitted, err := t.format.Admits(q.key)
+	if !admitted || err != nil {
+		return "", false, err
+	}
+	return t.cache.ask(ctx, q, func(ctx context.Context) (string, error) { return fetch(ctx, q.key) })
+}
+
+// isText is false for what no database can hold, and so none is asked for.
+func isText(value string) bool { return utf8.ValidString(value) && !strings.Contains(value, "\x00") }
+
+func (t *Table[C]) fetch(ctx context.Context, key string) (string, error) {
+	return t.answer(ctx, t.format, key, t.search(key))
+}
+
+func (t *Table[C]) answer(ctx context.Context, format *tablefile.Format, key string, search Search[C]) (string, error) {
+	results, err := t.servers.run(ctx, search)
+	if err != nil {
+		return "", err
+	}
+	value, err := format.Join(key, results)
+	if err != nil {
+		return "", KeyError{err}
+	}
+	return value, nil
+}
+
+// Ask is Lookup for another query than the table file's. The query's text and the
+// values together must determine the search.
+func (t *Table[C]) Ask(ctx context.Context, query string, values []string, search Search[C]) (string, bool, error) {
+	if slices.ContainsFunc(values, func(value string) bool { return !isText(value) }) {
+		return "", false, nil
+	}
+	q := question{query, strings.Join(values, "\x00")}
+	if value, ok := t.cache.fresh(q); ok {
+		return value, value != "", nil
+	}
+	return t.cache.ask(ctx, q, func(ctx context.Context) (string, error) { return t.answer(ctx, tablefile.Plain(), "", search) })
+}
+
+// LocalDomains implements source.Remote.
+func (t *Table[C]) LocalDomains() source.Table { return t.local }
+
+// Check implements source.Remote.
+func (t *Table[C]) Check(ctx context.Context) []error {
+	ctx, cancel := context.WithTimeout(ctx, flightLimit)
+	defer cancel()
+	errs := make([]error, len(t.servers.pools))
+	var running sync.WaitGroup
+	for i, p := range t.servers.pools {
+		running.Go(func() { _, errs[i] = p.run(ctx, t.search(probeKey)) })
+	}
+	running.Wait()
+	return slices.DeleteFunc(errs, func(err error) bool { return !isFault(err) })
+}
+
+// Fault implements source.Remote.
+func (t *Table[C]) Fault() error {
+	fault := t.cache.lastFault()
+	if fault == nil {
+		return nil
+	}
+	t.cache.start(question{query: "probe"}, func(ctx context.Context) (string, error) {
+		if isMatchAll(fault) {
+			return "", t.local.vouch(ctx)
+		}
+		return t.fetch(ctx, probeKey)
+	})
+	if isMatchAll(fault) {
+		return fault
+	}
+	return source.Outage{Err: fault}
+}
+
+// Close implements source.Remote.
+func (t *Table[C]) Close() {
+	for _, p := range t.servers.pools {
+		p.close()
+	}
+}
