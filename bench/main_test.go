@@ -36,6 +36,8 @@ var rows = []struct {
 	{"rspamd", besideRspamd},
 	{"tcp", milterOverTCP},
 	{"postfix", throughPostfix},
+	{"tables", besideLiteralDomains},
+	{"postmap", besidePostmap},
 	{"lists", growLists},
 	{"blocks", growBlocks},
 	{"recipients", growRecipients},

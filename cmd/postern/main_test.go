@@ -2,6 +2,7 @@ package main
 
 import (
 	"context"
+	"database/sql"
 	"errors"
 	"os"
 	"testing"
@@ -40,13 +41,21 @@ func TestCommands(t *testing.T) {
 			env.Vars = append(env.Vars, variables...)
 			return nil
 		},
-		Cmds: map[string]func(*testscript.TestScript, bool, []string){"expand": expand, "count": count},
+		Cmds: map[string]func(*testscript.TestScript, bool, []string){"expand": expand, "count": count, "sqlite": sqlite},
 	})
 }
 
 // expand FILE fills the script's variables into a file.
 func expand(ts *testscript.TestScript, _ bool, args []string) {
 	ts.Check(os.WriteFile(ts.MkAbs(args[0]), []byte(os.Expand(ts.ReadFile(args[0]), ts.Getenv)), 0o600))
+}
+
+// sqlite FILE SQL runs statements on a database, and makes it if need be.
+func sqlite(ts *testscript.TestScript, _ bool, args []string) {
+	db, err := sql.Open("sqlite", ts.MkAbs(args[0]))
+	ts.Check(err)
+	_, err = db.Exec(args[1])
+	ts.Check(errors.Join(err, db.Close()))
 }
 
 // count RULE VALUE counts one message against a limit of 2 an hour, as a daemon would.

@@ -2,6 +2,8 @@ package setup
 
 import (
 	"cmp"
+	"context"
+	"os"
 	"regexp"
 	"slices"
 
@@ -38,6 +40,16 @@ func (s *Setup) loadLists(dir string, o Options, problems *tomlfile.Problems) {
 		options.Previous = o.Previous.Lists
 	}
 	s.Lists = table.NewLibrary(options, problems)
+}
+
+// LookUp asks a source that the policy need not name. A relative path starts in
+// the working folder.
+func (s *Setup) LookUp(ctx context.Context, name, key string) (value string, found bool, err error) {
+	dir, err := os.Getwd()
+	if err != nil {
+		return "", false, err
+	}
+	return table.LookUp(ctx, table.Options{Dir: dir, Delimiters: s.Config.RecipientDelimiter, Types: s.sourceTypes(dir)}, name, key)
 }
 
 // forwarders are the hosts that pass on the mail of others.

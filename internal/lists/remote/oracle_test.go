@@ -1,6 +1,7 @@
 package remote_test
 
 import (
+	"fmt"
 	"math/rand/v2"
 	"strings"
 	"testing"
@@ -67,7 +68,6 @@ func (s *site) agreesWithPostmap(t *testing.T) {
 				keys.WriteString(key + "\n")
 			case !failed: // postmap stops at a failure, so each takes a run of its own
 				failed, failures = true, failures+1
-				t.Logf("seed %d: %v", seed, err)
 				if theirs := postmap.Query(name, key); !theirs.Failed {
 					t.Errorf("seed %d: %q: %v, but postmap gives %+v, with\n%s", seed, key, err, theirs, textOf(name))
 				}
@@ -119,6 +119,7 @@ func (s *site) runsOwnQueries(t *testing.T) {
 		{"SELECT 'Case, 100% {}'", []string{"Kept"}, "Case, 100% Kept"},
 		{"SELECT max(i) FROM kinds WHERE '' = {}", []string{""}, "7"},
 		{"SELECT max(i) FROM kinds", nil, "7"},
+		{"SELECT min(local) FROM alias WHERE address = {}", []string{"jörg@example.org"}, "jörg"},
 	} {
 		query, err := table.Query(strings.Split(c.sql, "{}"))
 		if err != nil {
@@ -128,5 +129,9 @@ func (s *site) runsOwnQueries(t *testing.T) {
 		if got != c.want || found != (c.want != "") || err != nil {
 			t.Errorf("%s with %q: got %q, %v, %v", c.sql, c.values, got, found, err)
 		}
+	}
+	_, err := table.Query([]string{"SELECT misspelt FROM alias WHERE address = ", ""})
+	if errs := table.(source.Remote).Check(t.Context()); err != nil || !strings.Contains(fmt.Sprint(errs), "misspelt") {
+		t.Errorf("checking a faulty query gives %v and %v", err, errs)
 	}
 }

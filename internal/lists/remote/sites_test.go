@@ -47,7 +47,7 @@ func (s *site) fill() {
 	r := rand.New(rand.NewPCG(1, 1))
 	s.add("known@example.org", "ann@example.org")
 	for _, local := range locals {
-		s.add(local+"@"+domains[0], pick(r, targets))
+		s.add(local+"@"+domains[0], pick(r, targets[:len(targets)-1]))
 	}
 	for range 100 {
 		if key := strings.ToLower(oddKey(r)); strings.TrimSpace(key) != "" && !strings.ContainsRune(key, '\uFFFD') {

@@ -11,6 +11,7 @@ import (
 	"context"
 	"fmt"
 	"io"
+	"maps"
 	"slices"
 	"strings"
 	"sync"
@@ -36,11 +37,14 @@ type Table[C io.Closer] struct {
 	format  *tablefile.Format
 	search  func(key string) Search[C]
 	local   *localDomains[C]
+
+	mu     sync.Mutex
+	probes map[string]Search[C] // what Check runs, by query
 }
 
 // NewTable connects to nothing yet. search is given only keys that format admits.
 func NewTable[C io.Closer](hosts []Server[C], format *tablefile.Format, search func(key string) Search[C]) *Table[C] {
-	t := &Table[C]{format: format, search: search}
+	t := &Table[C]{format: format, search: search, probes: map[string]Search[C]{"": search(probeKey)}}
 	for _, host := range hosts {
 		t.servers.pools = append(t.servers.pools, newPool(host))
 	}
@@ -101,6 +105,13 @@ func (t *Table[C]) Ask(ctx context.Context, query string, values []string, searc
 	return t.cache.ask(ctx, q, func(ctx context.Context) (string, error) { return t.answer(ctx, tablefile.Plain(), "", search) })
 }
 
+// AlsoCheck has Check run a search for another query, with values that find nothing.
+func (t *Table[C]) AlsoCheck(query string, search Search[C]) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.probes[query] = search
+}
+
 // LocalDomains implements source.Remote.
 func (t *Table[C]) LocalDomains() source.Table { return t.local }
 
@@ -108,10 +119,20 @@ func (t *Table[C]) LocalDomains() source.Table { return t.local }
 func (t *Table[C]) Check(ctx context.Context) []error {
 	ctx, cancel := context.WithTimeout(ctx, flightLimit)
 	defer cancel()
+	t.mu.Lock()
+	probes := maps.Clone(t.probes)
+	t.mu.Unlock()
 	errs := make([]error, len(t.servers.pools))
 	var running sync.WaitGroup
 	for i, p := range t.servers.pools {
-		running.Go(func() { _, errs[i] = p.run(ctx, t.search(probeKey)) })
+		running.Go(func() {
+			for _, query := range slices.Sorted(maps.Keys(probes)) {
+				_, errs[i] = p.run(ctx, probes[query])
+				if isFault(errs[i]) {
+					return
+				}
+			}
+		})
 	}
 	running.Wait()
 	return slices.DeleteFunc(errs, func(err error) bool { return !isFault(err) })

@@ -78,7 +78,9 @@ func (t *table) Query(pieces []string) (source.Query, error) {
 		return nil, err
 	}
 	// The leading gap keeps any text from being the name of one of the table's own queries.
-	return &query{t, s, gap + strings.Join(pieces, gap), len(pieces) - 1}, nil
+	q := &query{t, s, gap + strings.Join(pieces, gap), len(pieces) - 1}
+	t.AlsoCheck(q.text, s.search(slices.Repeat([]string{"postern-check"}, q.values)))
+	return q, nil
 }
 
 type query struct {
