@@ -45,6 +45,7 @@ var rows = []struct {
 	{"connections", growConnections},
 	{"idle", idleDaemons},
 	{"keys", millionKeys},
+	{"dkim", manySigningKeys},
 	{"relayd", largeRelay},
 	{"replay", replayLog},
 }

@@ -22,7 +22,11 @@ func TestMain(m *testing.M) {
 }
 
 func TestCommands(t *testing.T) {
-	dns := dnstest.Start(t, `example.net TXT "v=spf1 ip4:203.0.113.9 -all"`)
+	dns := dnstest.Start(t, `example.net TXT "v=spf1 ip4:203.0.113.9 -all"`,
+		// RFC 8463, appendix A.
+		`*._domainkey.good.example TXT "v=DKIM1; k=ed25519; p=11qYAYKxCrfVS/7TyWQHOg7hcvPapiMlrwIaaPcHURo="`,
+		`*._domainkey.other.example TXT "v=DKIM1; k=ed25519; p=11qYAYKxCrfVS/7TyWQHOg7hcvPapiMlrwIaaPcHURo="`,
+		`*._domainkey.revoked.example TXT "v=DKIM1; k=ed25519; p="`)
 	ca := testca.New(t)
 	ca.StartResponder()
 	good, revoked := ca.Issue("mx.example.org"), ca.Issue("old.example.org")

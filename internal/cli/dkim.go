@@ -15,7 +15,8 @@ import (
 )
 
 type dkimCommand struct {
-	Keygen keygenCommand `cmd:"" help:"Write a new key, and print its DNS record."`
+	Keygen keygenCommand    `cmd:"" help:"Write a new key, and print its DNS record."`
+	Check  dkimCheckCommand `cmd:"" help:"Compare each key with its DNS record."`
 }
 
 type keygenCommand struct {

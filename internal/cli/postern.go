@@ -17,7 +17,8 @@ type postern struct {
 	State   stateCommand   `cmd:"" help:"Look into the counters and greylisting."`
 	Table   tableCommand   `cmd:"" help:"Look into a list or a table."`
 	Report  reportCommand  `cmd:"" help:"Send reports."`
-	DKIM    dkimCommand    `cmd:"" help:"Make DKIM keys."`
+	DKIM    dkimCommand    `cmd:"" help:"Make DKIM keys, and check their DNS records."`
+	Import  importCommand  `cmd:"" help:"Print policy lines for another program's settings."`
 	OCSP    ocspCommand    `cmd:"" help:"Keep the MTA's OCSP staple."`
 	Schema  schemaCommand  `cmd:"" help:"Print the policy file's JSON Schema, for editors."`
 	Docs    docsCommand    `cmd:"" help:"Write manual pages and shell completion."`

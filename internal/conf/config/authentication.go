@@ -42,7 +42,11 @@ type ARC struct {
 // Sign is one [[sign]].
 type Sign struct {
 	tomlfile.Where
-	Domain   string        `toml:"domain" doc:"It signs mail whose From is in this domain or below it."`
-	Selector string        `toml:"selector" doc:"The name under which the key is published."`
-	Key      tomlfile.Path `toml:"key" doc:"The private key, in a PEM file."`
+	Domain   tomlfile.List `toml:"domain" doc:"It signs mail whose From is in one of these domains or below it; \"*\" stands for local_domains."`
+	Selector string        `toml:"selector" doc:"The name under which the key is published, or setting.NAME."`
+	Key      tomlfile.Path `toml:"key" doc:"The private key's file. The path may have {domain} and {selector}."`
+	When     string        `toml:"when" doc:"It signs only if this condition holds."`
 }
+
+// EachLocalDomain is the entry of Sign.Domain that stands for local_domains.
+const EachLocalDomain = "*"

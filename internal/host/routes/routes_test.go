@@ -138,8 +138,6 @@ func TestTheGuidesPoliciesLoad(t *testing.T) {
 		t.Fatal("the guide does not begin with the example's blocks")
 	}
 	for _, block := range blocks {
-		if !strings.Contains(block[1], "[[sign]]") { // its key is the reader's to make
-			policytest.LoadWith(t, block[1], map[string]string{"aliases": "sales: ann@example.org\n"}, setup.Options{})
-		}
+		policytest.LoadWith(t, block[1], map[string]string{"aliases": "sales: ann@example.org\n"}, setup.Options{})
 	}
 }

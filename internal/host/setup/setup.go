@@ -18,6 +18,7 @@ import (
 	"github.com/postern/postern/internal/conf/tomlfile"
 	"github.com/postern/postern/internal/host/routes"
 	"github.com/postern/postern/internal/lists/table"
+	"github.com/postern/postern/internal/mailauth/keyring"
 	"github.com/postern/postern/internal/net/resolver"
 	"github.com/postern/postern/internal/observe/events"
 	"github.com/postern/postern/internal/outbound"
@@ -146,6 +147,9 @@ func (s *Setup) makeServices(o Options, problems *tomlfile.Problems) {
 	}
 	if s.redis != nil {
 		s.Services.Redis = s.redis
+	}
+	if len(s.Config.Sign) > 0 {
+		s.Services.Keys = keyring.New(o.Log, time.Now)
 	}
 	deps := checks.Deps{Resolver: s.Services.Resolver, State: s.Store, Now: time.Now, Observe: o.ObserveCheck}
 	s.Services.Checks = checks.Build(s.Config.Checks, deps, o.Plugins, problems)

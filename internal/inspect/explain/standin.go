@@ -45,6 +45,7 @@ func (p *Player) services() door.Services {
 		Submits:     p.setup.Services.Submits,
 		Connections: oneMoreConnection{connections.New(store)},
 		Redis:       readOnlyRedis{p.world.Redis},
+		Keys:        p.setup.Services.Keys,
 		Checks:      p.checks(),
 		Notify:      func(context.Context, door.Notice) error { return nil },
 		Settings:    p.world.Settings,

@@ -2,20 +2,23 @@ package dkim
 
 import (
 	"bytes"
+	"context"
 	"crypto"
 	"crypto/ed25519"
 	"crypto/rand"
 	"crypto/rsa"
+	"crypto/sha256"
 	"crypto/x509"
 	"encoding/base64"
 	"encoding/pem"
 	"errors"
 	"fmt"
-	"os"
 	"slices"
 	"strings"
 
+	"github.com/postern/postern/internal/mailauth"
 	"github.com/postern/postern/internal/mailauth/internal/signature"
+	"github.com/postern/postern/internal/net/resolver"
 )
 
 // KeyType is a kind of key: "rsa" or "ed25519".
@@ -56,21 +59,9 @@ func GenerateKey(kind KeyType, bits int) (*Key, error) {
 	return newKey(private)
 }
 
-// LoadKey reads a key from a PEM file, or an Ed25519 key in bare base64.
-func LoadKey(path string) (*Key, error) {
-	data, err := os.ReadFile(path)
-	if err != nil {
-		return nil, err
-	}
-	key, err := parseKey(data)
-	if err != nil {
-		return nil, fmt.Errorf("%s: %w", path, err)
-	}
-	return key, nil
-}
-
-// parseKey reads the first private key in PEM data, in PKCS #1 or PKCS #8 form.
-func parseKey(data []byte) (*Key, error) {
+// ParseKey reads the first private key in PEM data, in PKCS #1 or PKCS #8 form,
+// or else an Ed25519 key in bare base64.
+func ParseKey(data []byte) (*Key, error) {
 	for block, rest := pem.Decode(data); block != nil; block, rest = pem.Decode(rest) {
 		if !strings.HasSuffix(block.Type, "PRIVATE KEY") {
 			continue
@@ -143,6 +134,25 @@ func (s Signer) ZoneLine() string {
 		line += ` "` + string(text) + `"`
 	}
 	return line
+}
+
+// CheckRecord reports whether a receiver could verify the signer's signatures
+// with what is now in the DNS. It finds out as a receiver would.
+func (s Signer) CheckRecord(ctx context.Context, r resolver.Resolver) error {
+	var digest [sha256.Size]byte
+	data, err := s.key.sign(digest[:])
+	if err != nil {
+		return err
+	}
+	probe := signature.Signature{Domain: s.domain, Selector: s.selector, Type: s.key.kind, Data: data}
+	switch outcome := probe.Verify(ctx, r, digest[:]); outcome.Result {
+	case mailauth.Pass:
+		return nil
+	case mailauth.Fail:
+		return errors.New("the record has another key")
+	default:
+		return errors.New(outcome.Reason)
+	}
 }
 
 func (k *Key) sign(digest []byte) ([]byte, error) {

@@ -17,12 +17,12 @@ func TestEd25519KeyAsBareBase64(t *testing.T) {
 	private, encode := ed25519.NewKeyFromSeed(bytes.Repeat([]byte{7}, ed25519.SeedSize)), base64.StdEncoding.EncodeToString
 	whole := encode(private)
 	for _, text := range []string{whole, encode(private.Seed()) + "\n", "\ufeff" + whole[:76] + "\r\n" + whole[76:] + " \r\n"} {
-		if key, err := parseKey([]byte(text)); err != nil || !private.Equal(key.private) {
+		if key, err := ParseKey([]byte(text)); err != nil || !private.Equal(key.private) {
 			t.Errorf("%q: %v", text, err)
 		}
 	}
 	private[ed25519.SeedSize]++
-	if _, err := parseKey([]byte(encode(private))); err == nil || !strings.Contains(err.Error(), "damaged") {
+	if _, err := ParseKey([]byte(encode(private))); err == nil || !strings.Contains(err.Error(), "damaged") {
 		t.Errorf("halves that do not match give %v", err)
 	}
 }

@@ -54,15 +54,26 @@ type Signer struct {
 
 // NewSigner checks that domain and selector can stand in a signature.
 func NewSigner(domain, selector string, key *Key) (Signer, error) {
-	s := Signer{address.Domain(domain), address.Domain(selector), key}
-	if !address.ValidDomain(s.domain) {
-		return Signer{}, fmt.Errorf("%q is not a domain name", domain)
+	if err := CheckName(domain, selector); err != nil {
+		return Signer{}, err
 	}
-	if !address.ValidDomain(s.selector + "." + s.domain) {
-		return Signer{}, fmt.Errorf("%q is not a selector: use letters, digits, hyphens and dots", selector)
-	}
-	return s, nil
+	return Signer{address.Domain(domain), address.Domain(selector), key}, nil
 }
+
+// CheckName refuses a domain or a selector under which no key can be published.
+func CheckName(domain, selector string) error {
+	name := address.Domain(domain)
+	if !address.ValidDomain(name) {
+		return fmt.Errorf("%q is not a domain name", domain)
+	}
+	if !address.ValidDomain(address.Domain(selector) + "." + name) {
+		return fmt.Errorf("%q is not a selector: use letters, digits, hyphens and dots", selector)
+	}
+	return nil
+}
+
+// CheckSelector is CheckName for a selector of any domain.
+func CheckSelector(selector string) error { return CheckName("a", selector) }
 
 // Sign returns a DKIM-Signature for each signer, to go on top of m, which must
 // have had all its edits. The body is read once for all of them.

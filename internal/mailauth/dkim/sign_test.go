@@ -122,7 +122,7 @@ func TestKeyFiles(t *testing.T) {
 		block("PRIVATE KEY"):                                             "damaged",
 		block("PUBLIC KEY"):                                              "no private key",
 	} {
-		key, err := LoadKey(authtest.File(t, []byte(data)))
+		key, err := ParseKey([]byte(data))
 		if err == nil && key.Record() != want || err != nil && !strings.Contains(err.Error(), want) {
 			t.Errorf("%.40q: got %v, want %.40s", data, err, want)
 		}
@@ -198,7 +198,7 @@ func FuzzKeyFile(f *testing.F) {
 		f.Add(append([]byte("-----BEGIN CERTIFICATE-----\n-----END CERTIFICATE-----\n"), file...))
 	}
 	f.Fuzz(func(t *testing.T, file []byte) {
-		if key, err := parseKey(file); err == nil {
+		if key, err := ParseKey(file); err == nil {
 			if _, err := key.sign(make([]byte, 32)); err != nil {
 				t.Errorf("the key was taken, and cannot sign: %v", err)
 			}

@@ -10,6 +10,7 @@ import (
 	"github.com/postern/postern/internal/mailauth/arc"
 	"github.com/postern/postern/internal/mailauth/dkim"
 	"github.com/postern/postern/internal/mailauth/dmarc"
+	"github.com/postern/postern/internal/mailauth/keyring"
 	"github.com/postern/postern/internal/mailauth/spf"
 	"github.com/postern/postern/internal/net/resolver"
 	"github.com/postern/postern/internal/state"
@@ -27,7 +28,8 @@ type Services struct {
 	Greylist    *greylist.Greylist
 	Turns       *turns.Memory
 	Connections Connections
-	Redis       Redis // nil without [redis]
+	Redis       Redis         // nil without [redis]
+	Keys        *keyring.Ring // nil without [[sign]]
 	Checks      map[string]*configured.Check
 	// Settings, if set, are values to use in place of asking their tables.
 	Settings map[string]string
