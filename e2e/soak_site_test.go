@@ -82,7 +82,7 @@ var (
 	soakSenderDomains = []string{"example.net", "blocked.example", "banned.example", "fickle.example"}
 )
 
-// Every Postfix retries by itself, and asks the DNS nothing.
+// Every Postfix retries by itself, and looks up no client names.
 const soakRetries = `
 queue_run_delay = 1s
 minimal_backoff_time = 1s
