@@ -3,6 +3,8 @@ package acl
 import (
 	"fmt"
 	"slices"
+	"strings"
+	"time"
 
 	"github.com/postern/postern/internal/conf/config"
 	"github.com/postern/postern/internal/lists/table"
@@ -11,16 +13,23 @@ import (
 // listAdd is a rule's list_add table, compiled.
 type listAdd struct {
 	*config.ListAdd
-	key   string
+	name  string        // of the list, in its one spelling
+	ttl   time.Duration // zero for ever
 	value fact
 	form  table.ValueForm
 }
 
 func compileListAdd(c *compiler, r *rule) deed {
 	source := r.ListAdd
-	key, err := c.redisKey(source.List)
+	name, err := table.Writable(source.List)
+	if strings.HasPrefix(name, "redis:") {
+		_, err = c.redisKey(name)
+	}
 	if err != nil {
 		c.problems.Addf(source.At("list"), "list_add.list: %v", err)
+	}
+	if source.Has("expire") && time.Duration(source.Expire) < time.Second {
+		c.problems.Addf(source.At("expire"), "list_add.expire must be at least 1s; leave it out to keep the entries for good")
 	}
 	if _, err := c.vocabulary(source.Pos()).Fact(source.Value); err != nil {
 		c.problems.Addf(source.At("value"), "list_add.value: %v", err)
@@ -36,7 +45,7 @@ func compileListAdd(c *compiler, r *rule) deed {
 		return nil
 	}
 	r.needs |= value.needs
-	add := listAdd{source, key, value, form}
+	add := listAdd{source, name, time.Duration(source.Expire), value, form}
 	c.listAdds = append(c.listAdds, add)
 	return add.do
 }
@@ -49,11 +58,10 @@ func reviewListAdds(c *compiler) {
 	for _, r := range c.config.ExternalRelays {
 		trusting = slices.Concat(trusting, r.Networks, r.Names, r.Logins)
 	}
-	keys := table.RedisKeys(trusting)
 	for _, add := range c.listAdds {
-		if slices.Contains(keys, add.key) {
+		if add.name != "" && table.Names(trusting, add.name) {
 			c.problems.Addf(add.At("list"), "list_add.list: %s grants relay or trust, so no rule may add to it", add.List)
-		} else if err := c.lists.Accepts(add.key, add.form); err != nil {
+		} else if err := c.lists.Accepts(add.name, add.form); err != nil {
 			c.problems.Addf(add.At("value"), "list_add.value: %v", err)
 		}
 	}
@@ -74,6 +82,11 @@ func (add listAdd) do(t *trial) effect {
 	}
 	ctx, cancel := t.within(wholeStage)
 	defer cancel()
-	t.failOn(t.policy.services.Redis.SAdd(ctx, add.key, member))
-	return effect{detail: "adds " + member + " to " + add.List}
+	services := t.policy.services
+	t.failOn(services.Lists.Add(ctx, services.Now(), add.name, member, add.ttl))
+	detail := "adds " + member + " to " + add.List
+	if add.ttl > 0 {
+		detail += " for " + add.Expire.String()
+	}
+	return effect{detail: detail}
 }

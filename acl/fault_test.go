@@ -103,7 +103,9 @@ func (w worldRedis) Lookup(_ context.Context, _, field string) (string, error) {
 	return "yes", nil
 }
 
-func (w worldRedis) SAdd(context.Context, string, string) error { return w.errIf(redisDown) }
+func (w worldRedis) Add(context.Context, time.Time, string, string, time.Duration) error {
+	return w.errIf(redisDown)
+}
 
 type worldCheck struct {
 	*world
@@ -148,6 +150,7 @@ func (s randomSite) enter(broken outage) (*setup.Setup, door.Services, *world) {
 	}
 	services := loaded.Services
 	w := &world{Store: opener.Empty(), zone: services.Resolver, broken: broken, used: map[state.Counter]int64{}}
+	services.Lists = worldRedis{w}
 	services.Resolver, services.Redis, services.Turns = worldDNS{w}, worldRedis{w}, turns.New(nil)
 	services.Counters, services.Greylist = w, greylist.New(w)
 	services.Notify = func(context.Context, door.Notice) error { return w.errIf(spoolFull) }

@@ -69,10 +69,8 @@ func (rw *rewrite) targets(t *trial, old place) []address.Address {
 	return targets
 }
 
-var errInvalidResult = errors.New("not a valid address")
-
 func rewriteFault(err error) *fault {
-	if errors.Is(err, errInvalidResult) { // it would be the same at every try
+	if errors.Is(err, table.ErrUnfit) { // it would be the same at every try
 		return &fault{cause: err.Error(), reply: door.Reply{Code: 550, Status: "5.1.3", Text: "An address cannot be rewritten"}, theirs: true}
 	}
 	return &fault{cause: err.Error(), reply: door.Reply{Code: 451, Status: "4.3.5", Text: "An address cannot be rewritten, try again later"}}
@@ -101,7 +99,7 @@ func (rw *rewrite) apply(ctx context.Context, old place, delimiters string) ([]a
 	for i, t := range templates {
 		targets[i] = t.Expand(old.address, delimiters)
 		if !targets[i].Valid() {
-			return nil, fmt.Errorf("rewriting %q gives %q: %w", old.address, targets[i], errInvalidResult)
+			return nil, fmt.Errorf("rewriting %q gives %q: %w", old.address, targets[i], table.ErrUnfit)
 		}
 	}
 	return targets, nil

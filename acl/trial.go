@@ -1,6 +1,7 @@
 package acl
 
 import (
+	"cmp"
 	"slices"
 
 	"github.com/postern/postern/internal/mail/address"
@@ -63,6 +64,9 @@ func (t *trial) read(r door.Reading) {
 	}
 }
 
+// unknownName is what Postfix's tables know a client without a confirmed name by.
+const unknownName = "unknown"
+
 // selects tries those of the rule's selectors that can be tried at this stage.
 func (t *trial) selects() bool {
 	r, c := t.rule, &t.client
@@ -73,7 +77,7 @@ func (t *trial) selects() bool {
 	if t.clientIsHidden() {
 		return true
 	}
-	return (r.clients == nil || c.IP.IsValid() && t.listed(r.clients.Has(t.ctx, c.IP))) &&
+	return (r.clients == nil || c.IP.IsValid() && t.listed(r.clients.HasClient(t.ctx, c.IP, cmp.Or(c.Name, unknownName)))) &&
 		(r.helos == nil || c.Helo != "" && t.listed(r.helos.Has(t.ctx, c.Helo))) &&
 		(r.logins == nil || c.Login != "" && t.listed(r.logins.Has(t.ctx, c.Login)))
 }

@@ -15,6 +15,7 @@ type postern struct {
 	Stats   statsCommand   `cmd:"" help:"Count the decision log's verdicts by rule."`
 	Replay  replayCommand  `cmd:"" help:"Show whose verdict the policy would change, over a log or a mailbox."`
 	State   stateCommand   `cmd:"" help:"Look into the counters and greylisting."`
+	List    listCommand    `cmd:"" help:"Change or show a list in the state store or in Redis."`
 	Table   tableCommand   `cmd:"" help:"Look into a list or a table."`
 	Report  reportCommand  `cmd:"" help:"Send reports."`
 	DKIM    dkimCommand    `cmd:"" help:"Make DKIM keys, and check their DNS records."`

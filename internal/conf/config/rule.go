@@ -75,8 +75,9 @@ type GreylistTimes struct {
 // ListAdd is a rule's list_add table.
 type ListAdd struct {
 	tomlfile.Where
-	List  string `toml:"list" doc:"The set, as redis:KEY."`
-	Value string `toml:"value" doc:"The fact to put into it."`
+	List   string            `toml:"list" doc:"The list, as state:NAME or redis:KEY."`
+	Value  string            `toml:"value" doc:"The fact to put into it."`
+	Expire tomlfile.Duration `toml:"expire" doc:"How long the entry stays. Default: until it is removed."`
 }
 
 // Block is one [[destination]].

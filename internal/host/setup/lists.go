@@ -6,6 +6,7 @@ import (
 	"os"
 	"regexp"
 	"slices"
+	"time"
 
 	"github.com/postern/postern/internal/conf/config"
 	"github.com/postern/postern/internal/conf/tomlfile"
@@ -13,20 +14,33 @@ import (
 	"github.com/postern/postern/internal/lists/source"
 	"github.com/postern/postern/internal/lists/sqltable"
 	"github.com/postern/postern/internal/lists/table"
+	"github.com/postern/postern/internal/state/liststore"
 )
 
 // sourceTypes has a row for each prefix that a list takes besides file:.
 func (s *Setup) sourceTypes(dir string) []source.Type {
 	var redis source.RedisClient
 	if s.redis != nil {
-		redis = s.redis
+		redis = s.ListStore.Redis
 	}
-	return []source.Type{
+	return append(source.Indexed(dir),
 		source.Redis(redis),
 		sqltable.Postgres(dir),
 		sqltable.MySQL(dir),
 		sqltable.SQLite(dir),
 		ldaptable.Type(dir),
+		source.State(s.ListStore.State, time.Now),
+		source.Regexp(dir),
+		source.PCRE(dir),
+		source.CIDR(dir),
+		source.AccessFile(dir, s.Config.RecipientDelimiter),
+	)
+}
+
+func (s *Setup) openListStore(o Options) {
+	s.ListStore.State.Values = s.Store
+	if s.redis != nil {
+		s.ListStore.Redis = &liststore.Redis{Client: s.redis, ReadOnly: o.ReadOnly, Now: time.Now}
 	}
 }
 
@@ -35,6 +49,8 @@ func (s *Setup) loadLists(dir string, o Options, problems *tomlfile.Problems) {
 	options := table.Options{
 		Dir: dir, Delimiters: c.RecipientDelimiter, Log: o.Log, Types: s.sourceTypes(dir),
 		Trusted: trustedLists(c), Essential: essentialLists(c), Local: c.LocalDomains, Filled: filledSources(c),
+		Accepting: selectorsOf(c, "accept"),
+		Refusing:  selectorsOf(c, "reject", "defer", "hold", "discard", "junk", "greylist"),
 	}
 	if o.Previous != nil {
 		options.Previous = o.Previous.Lists
@@ -72,11 +88,26 @@ func essentialLists(c *config.Config) tomlfile.List {
 	return slices.Concat(c.LocalDomains, forwarders(c))
 }
 
+func selectors(r *config.Rule) tomlfile.List {
+	return slices.Concat(r.Client, r.Helo, r.Login, r.Sender, r.Recipient)
+}
+
+func selectorsOf(c *config.Config, actions ...config.Action) tomlfile.List {
+	var lists tomlfile.List
+	for r := range c.AllRules {
+		if slices.Contains(actions, r.Action) {
+			lists = append(lists, selectors(r)...)
+		}
+	}
+	return lists
+}
+
 func filledSources(c *config.Config) []string {
 	var names []string
 	for r := range c.AllRules {
 		if r.ListAdd != nil {
-			names = append(names, r.ListAdd.List)
+			name, _ := table.Writable(r.ListAdd.List) // acl reports a faulty one
+			names = append(names, name)
 		}
 	}
 	return names
@@ -88,7 +119,7 @@ func (s *Setup) compareAccessFiles(warnings *tomlfile.Problems) {
 			continue // they only mark what the file lists
 		}
 		effect := table.RuleEffect{At: r.Pos(), Action: codeOrAction(r), HasReply: r.Reply != ""}
-		s.Lists.CompareAccess(slices.Concat(r.Client, r.Helo, r.Login, r.Sender, r.Recipient), effect, warnings)
+		s.Lists.CompareAccess(selectors(r), effect, warnings)
 	}
 }
 

@@ -1,7 +1,7 @@
 // Package setup turns a policy file into everything that runs on it: the lists,
 // the services, the policy and the listeners. It is the one place where these
 // are wired together, for the daemons and the commands alike. Loading opens no
-// socket but to read redis: lists and to try tables on servers, and makes no file.
+// socket but to read lists and to try tables on servers, and makes no file.
 package setup
 
 import (
@@ -28,6 +28,7 @@ import (
 	"github.com/postern/postern/internal/state"
 	"github.com/postern/postern/internal/state/connections"
 	"github.com/postern/postern/internal/state/greylist"
+	"github.com/postern/postern/internal/state/liststore"
 	"github.com/postern/postern/internal/state/opener"
 	"github.com/postern/postern/internal/state/redisconn"
 )
@@ -65,6 +66,7 @@ type Setup struct {
 
 	// These outlast a reload.
 	Store       state.Store
+	ListStore   liststore.Lists
 	Connections *connections.Tracker
 	greylist    *greylist.Greylist
 	redis       *redisconn.Client
@@ -83,6 +85,19 @@ func Parse(name string, data []byte, o Options) (*Setup, error) {
 	return build(config.Parse(name, data, &problems), name, o, &problems)
 }
 
+// Connect gives a Setup that has only its Config and its stores.
+func Connect(path string, o Options) (*Setup, error) {
+	var problems tomlfile.Problems
+	s := &Setup{Config: config.Load(path, &problems), Lists: table.NewLibrary(table.Options{}, &problems)}
+	s.connect(filepath.Dir(path), o, &problems)
+	s.openListStore(o)
+	if err := problems.Err(); err != nil {
+		_ = s.Close()
+		return nil, err
+	}
+	return s, nil
+}
+
 func build(c *config.Config, path string, o Options, problems *tomlfile.Problems) (*Setup, error) {
 	dir, err := filepath.Abs(filepath.Dir(path))
 	if err != nil {
@@ -93,6 +108,7 @@ func build(c *config.Config, path string, o Options, problems *tomlfile.Problems
 	}
 	s := &Setup{Config: c}
 	s.connect(dir, o, problems)
+	s.openListStore(o)
 	s.loadLists(dir, o, problems)
 	s.makeServices(o, problems)
 	s.compileOwnMail(dir, problems)
@@ -141,7 +157,7 @@ func (s *Setup) connect(dir string, o Options, problems *tomlfile.Problems) {
 }
 
 func (s *Setup) makeServices(o Options, problems *tomlfile.Problems) {
-	s.Services = door.Services{Now: time.Now, Resolver: s.dns, Counters: s.Store, Greylist: s.greylist, Connections: s.Connections}
+	s.Services = door.Services{Now: time.Now, Resolver: s.dns, Counters: s.Store, Greylist: s.greylist, Connections: s.Connections, Lists: s.ListStore}
 	if o.WrapResolver != nil {
 		s.Services.Resolver = o.WrapResolver(s.dns)
 	}

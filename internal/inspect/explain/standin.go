@@ -44,7 +44,8 @@ func (p *Player) services() door.Services {
 		Greylist:    greylist.New(store),
 		Submits:     p.setup.Services.Submits,
 		Connections: oneMoreConnection{connections.New(store)},
-		Redis:       readOnlyRedis{p.world.Redis},
+		Redis:       p.world.Redis,
+		Lists:       unchangedLists{},
 		Keys:        p.setup.Services.Keys,
 		Checks:      p.checks(),
 		Notify:      func(context.Context, door.Notice) error { return nil },
@@ -133,6 +134,8 @@ func (c oneMoreConnection) Count(ctx context.Context, now time.Time, client neti
 	return open + 1, err
 }
 
-type readOnlyRedis struct{ door.Redis }
+type unchangedLists struct{}
 
-func (readOnlyRedis) SAdd(context.Context, string, string) error { return nil }
+func (unchangedLists) Add(context.Context, time.Time, string, string, time.Duration) error {
+	return nil
+}

@@ -148,9 +148,8 @@ func (t *test) readTables() table.Answers {
 	return answers
 }
 
-// givenRedis answers lookup() from the test. explain keeps list_add from reaching it.
+// givenRedis answers lookup() from the test.
 type givenRedis struct {
-	door.Redis
 	tables map[string]map[string]tomlfile.Scalar
 }
 

@@ -36,20 +36,32 @@ func File(dir string) Type { return TableFile("file:", Whole, dir, nil) }
 // TableFile is a type whose spec is the path of a file that holds patterns, or
 // says how to reach a server. Each new version of the file is given to open.
 func TableFile(prefix string, access Access, dir string, open func(path string, text []byte) (Table, error)) Type {
-	return Type{Prefix: prefix, Access: access, New: func(path string, _ bool) (Source, error) {
+	return fileType(access, dir, file{prefix: prefix, open: open})
+}
+
+// fileType makes each source as a copy of model.
+func fileType(access Access, dir string, model file) Type {
+	return Type{Prefix: model.prefix, Access: access, New: func(path string, _ bool) (Source, error) {
 		if path == "" {
-			return nil, errors.New(prefix + " needs a path after it")
+			return nil, errors.New(model.prefix + " needs a path after it")
+		}
+		if path[0] == '{' {
+			return nil, errors.New(model.prefix + " takes the path of a file; put the lines between the braces in one")
 		}
 		if !filepath.IsAbs(path) {
 			path = filepath.Join(dir, path)
 		}
-		return &file{prefix: prefix, path: path, open: open}, nil
+		f := model
+		f.path = path
+		return &f, nil
 	}}
 }
 
 type file struct {
 	prefix, path string
 	open         func(path string, text []byte) (Table, error) // nil for a plain list
+	settings     string                                        // that open goes by, so that a reload with others opens the file again
+	indexed      bool                                          // see Copy
 
 	stamp stamp
 	quiet int // polls that have found this stamp again
@@ -139,8 +151,9 @@ func (f *file) soFar(text []byte, inForce Mark) *Copy {
 func (f *file) copyOf(text []byte, inForce Mark) *Copy {
 	last := bytes.TrimSuffix(text, []byte{0})
 	closed := bytes.HasSuffix(last, []byte("\n")) || bytes.HasSuffix(last, []byte("\r"))
-	c := &Copy{Mark: Mark{Digest: digest(text), Size: len(text), closed: closed}, Path: f.path, Text: text}
+	c := &Copy{Mark: Mark{Digest: digest(text), Size: len(text), closed: closed}, Path: f.path, Text: text, Indexed: f.indexed}
 	if f.open != nil {
+		c.Digest ^= maphash.String(seed, f.settings) << 1
 		c.Open = func() (Table, error) { return f.open(f.path, text) }
 	}
 	// Each of these signs is common in a file that is whole, but two together are not.

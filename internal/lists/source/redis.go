@@ -4,8 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"hash/maphash"
-	"slices"
 	"time"
 )
 
@@ -54,13 +52,8 @@ type redisKey struct {
 	hash        bool
 	loadTimeout *time.Duration // shared, so that a dead server is not waited for once a key
 
-	rested int          // polls since the last fetch
-	answer chan fetched // while a fetch is under way
-}
-
-type fetched struct {
-	copy *Copy
-	err  error
+	rested int // polls since the last fetch
+	background
 }
 
 func (r *redisKey) Name() string { return RedisPrefix + r.key }
@@ -83,23 +76,9 @@ func (r *redisKey) Poll(ctx context.Context, inForce Mark) (*Copy, error) {
 		if r.rested < inForce.Size/entriesPerPoll {
 			return nil, nil
 		}
-		r.rested, r.answer = 0, make(chan fetched, 1)
-		go func(answer chan<- fetched) {
-			c, err := r.fetch(context.WithoutCancel(ctx), pageTimeout) // it may outlast this poll
-			answer <- fetched{c, err}
-		}(r.answer)
+		r.rested = 0
 	}
-	var got fetched
-	select {
-	case got = <-r.answer:
-	case <-ctx.Done():
-		if len(r.answer) == 0 {
-			return nil, nil
-		}
-		got = <-r.answer
-	}
-	r.answer = nil
-	return got.copy, got.err
+	return r.await(ctx, func(ctx context.Context) (*Copy, error) { return r.fetch(ctx, pageTimeout) })
 }
 
 func (r *redisKey) fetch(ctx context.Context, timeout time.Duration) (*Copy, error) {
@@ -113,30 +92,13 @@ func (r *redisKey) fetch(ctx context.Context, timeout time.Duration) (*Copy, err
 		}
 		pages, cursor = append(pages, page), next
 	}
-	c := &Copy{Mark: Mark{Digest: 1}, Rows: func(yield func(string, string) bool) { r.rows(pages, yield) }}
-	for entry, value := range c.Rows {
-		// A sum, because Redis keeps no order. Even terms keep it from being zero.
-		c.Digest += maphash.Comparable(seed, [2]string{entry, value}) << 1
-		c.Size++
-	}
-	if c.Size == 0 {
-		c.Absent = errKeyGone // Redis has no empty sets
-	}
-	return c, nil
-}
-
-func (r *redisKey) rows(pages [][]string, yield func(entry, value string) bool) {
 	width := 1
 	if r.hash {
 		width = 2
 	}
-	for _, page := range pages {
-		for cells := range slices.Chunk(page, width) {
-			var row [2]string
-			copy(row[:], cells)
-			if !yield(row[0], row[1]) {
-				return
-			}
-		}
+	c := copyOfRows(pages, width)
+	if c.Size == 0 {
+		c.Absent = errKeyGone // Redis has no empty sets
 	}
+	return c, nil
 }

@@ -16,6 +16,8 @@ import (
 type Type struct {
 	Prefix string // as in "file:"
 	Access Access
+	// NoTrust keeps a Whole source out of the lists that grant relay or trust.
+	NoTrust bool
 	// New checks what follows the prefix, and reads nothing. A source is for a
 	// table of two columns, or else for a list of one.
 	New func(spec string, twoColumns bool) (Source, error)
@@ -61,6 +63,8 @@ type Copy struct {
 
 	Text []byte                    // a file as it was saved
 	Rows iter.Seq2[string, string] // each entry and its second column
+	// Indexed says that Text is in the form of postmap(1): a key and a value on each of its Lines.
+	Indexed bool
 	// Open is called once for each new Digest. A *textfile.Error gives a line.
 	Open func() (Table, error)
 

@@ -27,6 +27,7 @@ type member struct {
 	name     string
 	access   source.Access
 	block    int
+	purpose  verdict // of the rule that names it
 }
 
 // hit is the entry that a search has found.
@@ -42,6 +43,9 @@ type hit struct {
 // question is one value in the spellings that members are asked for.
 type question struct {
 	whole      string                     // for a source that does its own matching
+	name       string                     // a client's, which such a source is asked for first
+	exact      bool                       // no part of the value may stand for it
+	anyAnswer  bool                       // even DUNNO is wanted
 	candidates func(func(candidate) bool) // the most specific first
 	scope      Scope
 	skip       func(hit) bool // if not nil, picks the entries that do not count
@@ -51,7 +55,7 @@ type question struct {
 func (s *set) aboutAddress(a address.Address, scope Scope) question {
 	whole := nullKey
 	if !a.IsNull() {
-		whole = a.Folded().String()
+		whole = a.String()
 	}
 	return question{whole: whole, scope: scope, candidates: func(try func(candidate) bool) {
 		tryAddress(a, s.delimiters, func(c candidate) bool { return !try(c) })
@@ -65,10 +69,8 @@ func aboutWord(word string) question {
 }
 
 // keys are what a member that is not in memory is asked for at the rank of c.
-func (q question) keys(access source.Access, c candidate, first bool) []string {
+func (q question) keys(access source.Access, c candidate) []string {
 	switch {
-	case access == source.ByValue && first:
-		return []string{q.whole}
 	case access != source.ByKey || c.form&(formUser|formSubdomains|formAny) != 0:
 		return nil
 	case c.form == formMailbox:
@@ -117,8 +119,11 @@ func (m *member) ask(ctx context.Context, q question, c candidate, first bool) (
 	if m.err != nil {
 		return nil, m.err
 	}
+	if m.access == source.ByValue && first {
+		return m.askWhole(ctx, q)
+	}
 	var failed error
-	for _, key := range q.keys(m.access, c, first) {
+	for _, key := range q.keys(m.access, c) {
 		value, found, err := m.tableFor(ctx).Lookup(ctx, key)
 		if err != nil {
 			failed = cmp.Or(failed, fmt.Errorf("%s: %w", m.name, err))
@@ -136,6 +141,30 @@ func (m *member) ask(ctx context.Context, q question, c candidate, first bool) (
 }
 
 func (q question) takes(h hit) bool { return q.skip == nil || !q.skip(h) }
+
+// askWhole stops at the first answer, as smtpd does, even if that is an exception.
+func (m *member) askWhole(ctx context.Context, q question) (*hit, error) {
+	for _, key := range []string{q.name, q.whole} {
+		if key == "" {
+			continue
+		}
+		value, found, err := m.table.Lookup(ctx, key)
+		if access, ok := m.table.(*source.AccessTable); ok && q.exact {
+			value, found = access.Exact(key)
+		}
+		h := hit{member: m, key: key, value: value}
+		switch {
+		case err != nil:
+			return nil, fmt.Errorf("%s: %w", m.name, err)
+		case !found:
+		case !q.anyAnswer && !counts(value, m.purpose), !q.takes(h):
+			return nil, nil
+		default:
+			return &h, nil
+		}
+	}
+	return nil, nil
+}
 
 // has finishes a lookup that found nothing in memory. Any entry will do, so a
 // failure counts only if there is none.

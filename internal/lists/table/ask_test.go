@@ -65,7 +65,7 @@ func TestKeysThatTablesAreAsked(t *testing.T) {
 			*asked = nil
 		}
 	}
-	const ann = "ann+x@a.example ann+x@a.example ann@a.example @a.example a.example"
+	const ann = "Ann+X@a.example ann+x@a.example ann@a.example @a.example a.example"
 	check(ann)(f.Addresses(both).Has(ctx, address.Parse("Ann+X@A.example")))
 	check(ann)(f.Mixed(both).Has(ctx, "Ann+X@A.example"))
 	check("<> <>")(f.Addresses(both).Has(ctx, address.Address{}))
@@ -74,7 +74,7 @@ func TestKeysThatTablesAreAsked(t *testing.T) {
 	check("192.0.2.1 192.0.2.1")(f.Networks(both).Has(ctx, netip.MustParseAddr("::ffff:192.0.2.1")))
 	check("2001:db8::1 2001:db8::1")(f.Mixed(both).Has(ctx, "2001:DB8:0::1"))
 	check("")(f.Networks(both).Has(ctx, netip.Addr{}))
-	check("ann ann")(f.Logins(both).Has(ctx, "Ann"))
+	check("Ann ann")(f.Logins(both).Has(ctx, "Ann"))
 	check("")(f.Logins(both).Has(ctx, ""))
 	f.wantErrors("")
 }

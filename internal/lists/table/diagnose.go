@@ -11,9 +11,9 @@ import (
 
 // Prefixes that a postmaster may bring from Postfix's and Exim's settings.
 var (
-	textTables  = []string{"hash", "btree", "lmdb", "cdb", "dbm", "sdbm", "texthash", "cidr", "lsearch"}
-	otherTables = []string{"regexp", "pcre", "memcache", "proxy", "static", "inline", "tcp", "socketmap"}
-	ourTables   = []string{"file", "redis", "pgsql", "mysql", "sqlite", "ldap"}
+	textTables  = []string{"cdb", "dbm", "sdbm", "lsearch"}
+	otherTables = []string{"memcache", "proxy", "static", "inline", "tcp", "socketmap"}
+	ourTables   = []string{"file", "redis", "hash", "btree", "lmdb", "texthash", "cidr", "regexp", "pcre", "pgsql", "mysql", "sqlite", "ldap"}
 )
 
 // tableType returns the known kind of table that text names, or "".
@@ -56,6 +56,8 @@ func diagnose(k kind, text string) error {
 
 func diagnoseTable(k kind, text string) error {
 	prefix, rest, hasPrefix := strings.Cut(text, ":")
+	// These two are not among ourTables, since a login in a list file may begin so.
+	hint := suggest.Hint(prefix, append([]string{"access", "state"}, ourTables...))
 	switch known := tableType(text); {
 	case prefix == "proxy" && tableType(rest) != "":
 		return diagnoseTable(k, rest)
@@ -67,8 +69,8 @@ func diagnoseTable(k kind, text string) error {
 		return fmt.Errorf("write %s", quote(known+":"+rest))
 	case known != "":
 		return errors.New("only the configuration file can name another list")
-	case hasPrefix && !looksLikeNetwork(text) && suggest.Hint(prefix, ourTables) != "":
-		return fmt.Errorf("unknown prefix %s%s", quote(prefix), suggest.Hint(prefix, ourTables))
+	case hasPrefix && !looksLikeNetwork(text) && hint != "":
+		return fmt.Errorf("unknown prefix %s%s", quote(prefix), hint)
 	case strings.HasPrefix(text, "./") || strings.HasPrefix(text, "/") && !strings.HasSuffix(text, "/") && !strings.ContainsAny(text, `^$\*`):
 		return fmt.Errorf("to read a file, write %s", quote("file:"+text))
 	}
@@ -112,7 +114,7 @@ func diagnosePattern(_ kind, text string) error {
 	case '!':
 		return errors.New(`a list has no exceptions; put an "accept" rule for them first`)
 	case '/', '^':
-		return errors.New(`a list has no regular expressions; use "matches" in a rule's condition`)
+		return errors.New(`a list has no regular expressions; name a file of them with regexp:, or use "matches" in a rule's condition`)
 	}
 	return nil
 }

@@ -76,6 +76,8 @@ type entries struct {
 	from   source.Mark
 	absent error // see source.Copy
 	notes  accessNotes
+	// ownKind says that the source would give other entries as another kind.
+	ownKind bool
 }
 
 // mark is zero for nil.
@@ -126,7 +128,7 @@ func (v *version) as(k kind) *entries {
 		return v[k]
 	}
 	for _, e := range v {
-		if e != nil && e.targets == nil && e.forms&^sharedForms[k] == 0 {
+		if e != nil && e.targets == nil && !e.ownKind && e.forms&^sharedForms[k] == 0 {
 			return e
 		}
 	}

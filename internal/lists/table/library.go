@@ -37,6 +37,9 @@ type Options struct {
 	Essential tomlfile.List
 	// Local are the items of local_domains. A table among them must not find every domain.
 	Local tomlfile.List
+	// Accepting and Refusing are the items of the selectors of rules that do so.
+	// There, a line of a Postfix table that says otherwise is an exception.
+	Accepting, Refusing tomlfile.List
 	// Filled are the names of the sources that rules add to. They may be absent.
 	Filled []string
 
@@ -112,7 +115,7 @@ func (l *Library) attach(s *set, u user, list tomlfile.List, block int) (literal
 		at := slices.IndexFunc(s.inputs, func(in input) bool { return in.feed == f })
 		if at < 0 {
 			l.load(f, s.kind)
-			at, s.inputs, f.users = len(s.inputs), append(s.inputs, input{feed: f, block: block}), append(f.users, u)
+			at, s.inputs, f.users = len(s.inputs), append(s.inputs, input{feed: f, block: block, purpose: l.purposeOf(item)}), append(f.users, u)
 		}
 		if slices.Contains(l.options.Essential, item) {
 			s.inputs[at].essential, f.essential = true, true
@@ -140,6 +143,10 @@ func (l *Library) feedOf(item tomlfile.Entry, k kind) *feed {
 	t, spec, _ := l.typeOf(item)
 	if t.Access != source.Whole && slices.Contains(l.options.Trusted, item) {
 		l.problems.Addf(item.Pos, "%s cannot be in a list that grants relay or trust, because it cannot be read whole and checked", quote(item.Text))
+		return nil
+	}
+	if t.NoTrust && slices.Contains(l.options.Trusted, item) {
+		l.problems.Addf(item.Pos, "%s cannot be in a list that grants relay or trust, because it is for rules to fill; use a file", quote(item.Text))
 		return nil
 	}
 	from, err := t.New(spec, k.twoColumns())

@@ -2,11 +2,14 @@ package table
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"maps"
 	"slices"
+	"strings"
 
 	"github.com/postern/postern/internal/conf/tomlfile"
+	"github.com/postern/postern/internal/lists/source"
 	"github.com/postern/postern/internal/mail/address"
 )
 
@@ -78,10 +81,25 @@ func (m *Map) Find(ctx context.Context, a address.Address, scope Scope) ([]strin
 		return best.targets[best.number], true, nil
 	}
 	targets, _ := splitTargets(best.value)
-	if err := checkTargets(best.key, targets); err != nil {
+	err := checkTargets(best.key, targets)
+	if (err != nil || strings.ContainsFunc(a.String(), isTargetSyntax)) && best.holdsPartOfKey() {
+		err = fmt.Errorf("%s gives %s: %w", quote(best.key), quote(best.value), ErrUnfit)
+	}
+	if err != nil {
 		return nil, false, fmt.Errorf("%s: %w", best.name, err)
 	}
 	return targets, true, nil
+}
+
+// ErrUnfit is for an address that a pattern's $1 turns into no address, or into
+// what would be read as several or as a template. No retry can cure that.
+var ErrUnfit = errors.New("not a valid address")
+
+func isTargetSyntax(r rune) bool { return isBlank(r) || strings.ContainsRune(`,{}"`, r) }
+
+func (h *hit) holdsPartOfKey() bool {
+	table, ok := h.table.(source.Written)
+	return ok && !slices.ContainsFunc(table.Results(), func(l source.Line) bool { return l.Text == h.value })
 }
 
 // Lookup is Find among the entries in memory.

@@ -107,9 +107,9 @@ func TestBadMaps(t *testing.T) {
 		f.wantErrors(want)
 	}
 	for value, want := range map[string]string{
-		`"hash:/etc/virtual"`: `postern.toml:1: "hash:/etc/virtual" is not a table: hash: tables are not read; name the text file, as "file:/etc/virtual"`,
-		`"a@x.org"`:           `postern.toml:1: "a@x.org" is not a table: write file:PATH, redis:KEY or { "old@example.org" = "new@example.org" }`,
-		`{ "a@x.org" = [] }`:  `postern.toml:1: "a@x.org" has no address to be replaced with`,
+		`"cdb:/etc/virtual"`: `postern.toml:1: "cdb:/etc/virtual" is not a table: cdb: tables are not read; name the text file, as "file:/etc/virtual"`,
+		`"a@x.org"`:          `postern.toml:1: "a@x.org" is not a table: write file:PATH, redis:KEY or { "old@example.org" = "new@example.org" }`,
+		`{ "a@x.org" = [] }`: `postern.toml:1: "a@x.org" has no address to be replaced with`,
 	} {
 		f := newFixture(t)
 		f.rewrites(value)

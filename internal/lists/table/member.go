@@ -11,7 +11,7 @@ import (
 	"github.com/postern/postern/internal/mail/address"
 )
 
-// ValueForm says what a value is that a rule adds to a Redis set. The text alone
+// ValueForm says what a value is that a rule adds to a list. The text alone
 // cannot: the sender <example.org> must not be taken for a whole domain.
 type ValueForm int
 
@@ -45,13 +45,13 @@ func RedisKeys(list tomlfile.List) []string {
 	return keys
 }
 
-// Accepts reports an error if a list of the library reads the Redis key as a kind
+// Accepts reports an error if a list of the library reads the source of that name as a kind
 // that cannot hold values of form f. Ask once all lists are loaded.
-func (l *Library) Accepts(key string, f ValueForm) error {
+func (l *Library) Accepts(name string, f ValueForm) error {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	for _, hash := range []bool{false, true} {
-		s := l.byID[feedID{source.RedisPrefix + key, hash}]
+		s := l.byID[feedID{name, hash}]
 		if s == nil {
 			continue
 		}
@@ -64,7 +64,7 @@ func (l *Library) Accepts(key string, f ValueForm) error {
 	return nil
 }
 
-// Member returns the text to add to a Redis set so that it lists value. A client
+// Member returns the text to add to a list so that it lists value. A client
 // chooses the value, so it is refused unless every kind of list that can hold
 // its form reads it without fault, and as nothing wider than itself.
 func Member(f ValueForm, value string) (string, error) {

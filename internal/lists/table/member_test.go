@@ -49,9 +49,9 @@ func TestAccepts(t *testing.T) {
 	f := newFixture(t)
 	f.Networks(list("redis:trap"))
 	f.Mixed(list("redis:trap"))
-	f.must(errors.Join(f.Accepts("trap", IPValue), f.Accepts("unread", LoginValue)))
+	f.must(errors.Join(f.Accepts("redis:trap", IPValue), f.Accepts("redis:unread", LoginValue)))
 	const want = "redis:trap is read as a list of networks (postern.toml:1), which cannot hold addresses"
-	if err := f.Accepts("trap", AddressValue); err == nil || err.Error() != want {
+	if err := f.Accepts("redis:trap", AddressValue); err == nil || err.Error() != want {
 		t.Errorf("got %v", err)
 	}
 }

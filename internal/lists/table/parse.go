@@ -3,7 +3,6 @@ package table
 import (
 	"errors"
 	"fmt"
-	"slices"
 	"strings"
 	"unicode"
 
@@ -60,10 +59,13 @@ func (p *parser) read(c *source.Copy) {
 	switch {
 	case c.Open != nil:
 		p.entries.table, err = c.Open()
+		p.entries.notes.path = c.Path
 	case c.Rows != nil:
 		for key, value := range c.Rows {
 			p.readRow(trim(key), value)
 		}
+	case c.Indexed && p.kind != kindMap:
+		err = p.readIndexed(c.Path, c.Text)
 	default:
 		err = p.readText(c.Path, c.Text)
 	}
@@ -124,24 +126,10 @@ func (p *parser) add(line int, text string) entry {
 	return item
 }
 
-// verdict is the sense of the second column of a Postfix access table.
-type verdict int
-
-const (
-	noVerdict verdict = iota
-	permits
-	refuses
-)
-
 // readList reads a file with an entry a line. A second column as in Postfix's
 // access(5) is allowed and ignored, since the rule that names the file gives the
 // action. That is safe only while all of the lines mean the same.
 func (p *parser) readList(path, text string) {
-	var first struct {
-		verdict verdict
-		word    string
-		line    int
-	}
 	number := 0
 	for line := range strings.Lines(text) {
 		number++
@@ -153,22 +141,30 @@ func (p *parser) readList(path, text string) {
 		if strings.HasPrefix(word, ";") && !p.joinsEntries(item, rest) {
 			word = "" // a comment, as in Spamhaus's DROP lists
 		}
-		switch v := verdictOf(word); {
-		case word == "":
-		case v == noVerdict:
+		if word != "" && verdictOf(word) == noVerdict {
 			p.fail(number, secondColumnError(p.kind, item, word))
 			continue
-		case first.verdict == noVerdict:
-			first.verdict, first.word, first.line = v, word, number
-		case v != first.verdict:
-			p.fail(number, fmt.Errorf("this line says %s, but line %d says %s: a list has one meaning, so split the file in two", word, first.line, first.word))
 		}
-		added := p.add(number, item)
-		if word != "" {
-			p.entries.notes.note(tomlfile.Pos{File: path, Line: number}, added, word, after)
-		}
+		p.addWithAction(tomlfile.Pos{File: path, Line: number}, item, word, after)
 	}
 	p.entries.notes.settle(p.entries)
+}
+
+// addWithAction adds a key, and holds its action, if any, against the file's first.
+func (p *parser) addWithAction(pos tomlfile.Pos, key, action, rest string) {
+	notes := &p.entries.notes
+	switch v := verdictOf(action); {
+	case v == noVerdict:
+		p.add(pos.Line, key)
+	case v != permits && v != refuses:
+		p.fail(pos.Line, fmt.Errorf("%s cannot be carried out: the rule that names a list gives all of its entries one action, so move %s to another list, or name the file with access:", action, quote(key)))
+	default:
+		if len(notes.actions) > 0 && verdictOf(notes.actions[0].word) != v {
+			first := notes.actions[0]
+			p.fail(pos.Line, fmt.Errorf("this line says %s, but line %d says %s: a list has one meaning, so split the file in two, or name it with access:", action, first.pos.Line, first.word))
+		}
+		notes.note(pos, p.add(pos.Line, key), action, rest)
+	}
 }
 
 // joinsEntries reports whether the ; that rest begins with stands between two
@@ -183,27 +179,7 @@ func (p *parser) joinsEntries(item, rest string) bool {
 	return err == nil && first.form == second.form
 }
 
-func verdictOf(word string) verdict {
-	switch strings.ToUpper(word) {
-	case "OK", "PERMIT", "RELAY":
-		return permits
-	case "REJECT", "DEFER", "DISCARD":
-		return refuses
-	}
-	if isReplyCode(word) {
-		return refuses
-	}
-	return noVerdict
-}
-
-func isReplyCode(word string) bool {
-	return len(word) == 3 && (word[0] == '4' || word[0] == '5') && strings.Trim(word, "0123456789") == ""
-}
-
 func secondColumnError(k kind, item, word string) error {
-	if slices.Contains([]string{"DUNNO", "HOLD", "WARN", "INFO", "FILTER", "PREPEND", "REDIRECT", "BCC"}, strings.ToUpper(word)) {
-		return fmt.Errorf("%s cannot be carried out: the rule that names a list gives all of its entries one action, so move %s to another list", word, quote(item))
-	}
 	if _, err := parseEntry(k, item); err != nil {
 		return err
 	}

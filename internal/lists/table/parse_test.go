@@ -48,7 +48,7 @@ var badEntries = []struct {
 	{kindDomains, "example.org#old", "put a space before the # of a comment"},
 	{kindDomains, "exam\u200bple.org", "remove the invisible character U+200B"},
 	{kindDomains, "example..org", `write a name such as "example.org", or ".example.org" for its subdomains`},
-	{kindDomains, "hash:/etc/postfix/hosted", `hash: tables are not read; name the text file, as "file:/etc/postfix/hosted"`},
+	{kindDomains, "cdb:/etc/postfix/hosted", `cdb: tables are not read; name the text file, as "file:/etc/postfix/hosted"`},
 	{kindDomains, "proxy:memcache:/etc/q.cf", "memcache: tables are not read; a list takes entries, file:PATH and redis:KEY"},
 	{kindDomains, "fiel:hosted.txt", `unknown prefix "fiel"; did you mean "file"?`},
 	{kindDomains, "File:hosted.txt", `write "file:hosted.txt"`},
@@ -59,7 +59,7 @@ var badEntries = []struct {
 	{kindAddresses, "<ann@example.org>", `write "ann@example.org"`},
 	{kindAddresses, "mailto:ann@example.org", `write "ann@example.org"`},
 	{kindAddresses, "!ann@example.org", `a list has no exceptions; put an "accept" rule for them first`},
-	{kindAddresses, `/^ann@/`, `a list has no regular expressions; use "matches" in a rule's condition`},
+	{kindAddresses, `/^ann@/`, `a list has no regular expressions; name a file of them with regexp:, or use "matches" in a rule's condition`},
 	{kindAddresses, "ann@.example.org", "write user@domain, domain, .domain, user@ or <>"},
 	{kindAddresses, "\xff@example.org", "it is not UTF-8"},
 	{kindNetworks, "192.0.2.1/24", `it has host bits set; write "192.0.2.0/24" for the network, or "192.0.2.1" for the host`},
@@ -75,7 +75,7 @@ var badEntries = []struct {
 	{kindMixed, "192.0.2.300", `write an IP address or a CIDR, such as "192.0.2.0/24"`},
 	{kindMixed, "@example.org", `write "example.org" for the whole domain`},
 	{kindLogins, "*@example.org", "wildcards are not read; name each entry"},
-	{kindLogins, "hash:/etc/logins", `hash: tables are not read; name the text file, as "file:/etc/logins"`},
+	{kindLogins, "cdb:/etc/logins", `cdb: tables are not read; name the text file, as "file:/etc/logins"`},
 	{kindLogins, "@ann", "put a login with such characters in double quotes"},
 }
 
@@ -90,10 +90,10 @@ func TestBadEntries(t *testing.T) {
 
 func TestBadFiles(t *testing.T) {
 	for text, want := range map[string]string{
-		"a.example OK\nb.example\nc.example REJECT no": "list:3: this line says REJECT, but line 1 says OK: a list has one meaning, so split the file in two",
-		"a.example 554 no\nb.example ok":               "list:2: this line says ok, but line 1 says 554: a list has one meaning, so split the file in two",
+		"a.example OK\nb.example\nc.example REJECT no": "list:3: this line says REJECT, but line 1 says OK: a list has one meaning, so split the file in two, or name it with access:",
+		"a.example 554 no\nb.example ok":               "list:2: this line says ok, but line 1 says 554: a list has one meaning, so split the file in two, or name it with access:",
 		"\na.example b.example":                        `list:2: "b.example" follows "a.example": write one entry a line, and # before a comment`,
-		"a.example DUNNO":                              `list:1: DUNNO cannot be carried out: the rule that names a list gives all of its entries one action, so move "a.example" to another list`,
+		"a.example DUNNO":                              `list:1: DUNNO cannot be carried out: the rule that names a list gives all of its entries one action, so move "a.example" to another list, or name the file with access:`,
 		"a.example, b.example":                         `list:1: "a.example," cannot be in a list of domains: write "a.example"`,
 		"a.example ; b.example":                        `list:1: ";" follows "a.example": write one entry a line, and # before a comment`,
 		"file:other":                                   `list:1: "file:other" cannot be in a list of domains: only the configuration file can name another list`,

@@ -40,6 +40,7 @@ func (c contents) empty() bool { return len(c.parts) == 0 && !c.partial }
 type input struct {
 	feed      *feed
 	essential bool
+	purpose   verdict
 	local     bool // the list is local_domains
 	block     int  // in an Index, the first block to name it
 }
@@ -69,7 +70,7 @@ func (s *set) in(v View) contents {
 	var c contents
 	for _, in := range s.inputs {
 		f := in.feed
-		m := member{entries: v.entries(f, s.kind), name: f.name, access: f.access, block: in.block}
+		m := member{entries: v.entries(f, s.kind), name: f.name, access: f.access, block: in.block, purpose: in.purpose}
 		switch {
 		case m.entries == nil:
 			m.err = fmt.Errorf("the list %s is not loaded yet", f.name)
@@ -175,11 +176,15 @@ func (s *Domains) Has(ctx context.Context, name string) (bool, error) {
 	if found := s.Contains(name); found || !c.partial {
 		return found, nil
 	}
-	name = address.Domain(name)
-	if !s.canHold(name) {
+	q := aboutWord(address.Domain(name))
+	if !s.canHold(q.whole) {
 		return false, nil
 	}
-	return c.has(ctx, aboutWord(name))
+	if s.kind == kindHelos { // patterns may mind its case, and it is no network even if it looks like one
+		_, q.exact = address.ParseIP(name)
+		q.whole = name
+	}
+	return c.has(ctx, q)
 }
 
 // These lists grant trust, and "other.example!x.example.org" is no subdomain.
@@ -202,11 +207,19 @@ func (s *Networks) Contains(ip netip.Addr) bool { return s.parts().containsIP(ip
 
 // Has is Contains among all sources.
 func (s *Networks) Has(ctx context.Context, ip netip.Addr) (bool, error) {
+	return s.HasClient(ctx, ip, "")
+}
+
+// HasClient also takes the client's confirmed name, which Postfix's patterns and
+// access files are asked for before its address.
+func (s *Networks) HasClient(ctx context.Context, ip netip.Addr, name string) (bool, error) {
 	c := s.live.Load()
 	if found := c.containsIP(ip); found || !c.partial || !ip.IsValid() {
 		return found, nil
 	}
-	return c.has(ctx, aboutWord(ip.Unmap().WithZone("").String()))
+	q := aboutWord(ip.Unmap().WithZone("").String())
+	q.name = name
+	return c.has(ctx, q)
 }
 
 // CoversFamily reports whether the entries together hold all of IPv4, or all of
@@ -237,7 +250,9 @@ func (s *Logins) Has(ctx context.Context, login string) (bool, error) {
 	if found := s.Contains(login); found || !c.partial || login == "" {
 		return found, nil
 	}
-	return c.has(ctx, aboutWord(address.Fold(login)))
+	q := aboutWord(address.Fold(login))
+	q.whole, q.exact = login, true
+	return c.has(ctx, q)
 }
 
 // Mixed is a list that may hold networks, address entries and plain words.

@@ -56,7 +56,7 @@ func (v *Values) ForLogin(ctx context.Context, login string, fit Fit) (Row, erro
 		return v.ForAddress(ctx, address.ParseUnquoted(login), fit)
 	}
 	login = address.Fold(login)
-	return v.find(ctx, question{whole: login, candidates: func(try func(candidate) bool) {
+	return v.find(ctx, question{whole: login, exact: true, candidates: func(try func(candidate) bool) {
 		_ = try(candidate{form: formWord, rest: login}) && try(candidate{form: formUser, local: login}) && try(candidate{form: formAny, rest: anyKey})
 	}}, fit)
 }
@@ -71,6 +71,7 @@ func (v *Values) ForKey(ctx context.Context, key string) (Row, error) {
 
 func (v *Values) find(ctx context.Context, q question, fit Fit) (Row, error) {
 	var row Row
+	q.anyAnswer = true
 	q.skip = func(h hit) bool {
 		if h.table == nil {
 			h.value = h.targets[h.number][0]

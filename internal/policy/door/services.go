@@ -30,6 +30,7 @@ type Services struct {
 	Connections Connections
 	Redis       Redis         // nil without [redis]
 	Keys        *keyring.Ring // nil without [[sign]]
+	Lists       Lists
 	Checks      map[string]*configured.Check
 	// Settings, if set, are values to use in place of asking their tables.
 	Settings map[string]string
@@ -58,10 +59,15 @@ type Connections interface {
 	Count(ctx context.Context, now time.Time, client netip.Addr) (int, error)
 }
 
-// Redis serves lookup() and the action list_add.
+// Redis serves lookup().
 type Redis interface {
 	Lookup(ctx context.Context, key, field string) (string, error)
-	SAdd(ctx context.Context, key, member string) error
+}
+
+// Lists serves the action list_add.
+type Lists interface {
+	// Add keeps the entry for at least ttl, or for good if that is zero.
+	Add(ctx context.Context, now time.Time, list, entry string, ttl time.Duration) error
 }
 
 // Notice is what a verified sender must be told under mixed = "notify".
