@@ -88,15 +88,7 @@ smtpd_recipient_restrictions = check_client_access inline:{%s=OK}, check_sender_
 	before := l.Postfix(lab.PostfixConfig{Settings: own})
 	l.Run(t, "postmap", "-c", before.Dir, virtual)
 
-	postern := l.Postern("")
-	lines := postern.Run(t, "init", "--postfix-dir", before.Dir, "--state-dir", filepath.Dir(postern.Config))
-	policy, err := os.ReadFile(postern.Config)
-	if err != nil {
-		t.Fatal(err)
-	}
-	postern.WritePolicy(string(policy))
-	after := l.Postfix(lab.PostfixConfig{Settings: own + postern.Start(lab.Serve).Rewire(lines)})
-
+	postern, after := wireByInit(t, l, before, own)
 	for _, c := range []struct {
 		client, sender, recipient string
 		accepted                  bool
@@ -122,7 +114,7 @@ smtpd_recipient_restrictions = check_client_access inline:{%s=OK}, check_sender_
 
 func TestInitPrintsNothingToPasteIfItCannotReadTheDomains(t *testing.T) {
 	l := lab.New(t)
-	mx := l.Postfix(lab.PostfixConfig{Settings: "relay_domains = regexp:" + l.WriteFile("domains", "/^mx[0-9]\\.example$/ OK\n")})
+	mx := l.Postfix(lab.PostfixConfig{Settings: "relay_domains = pcre:" + l.WriteFile("domains", "/^(?!www)\\w+\\.example$/ OK\n")})
 	config := filepath.Join(t.TempDir(), "postern.toml")
 	cmd := l.Command(lab.Binary(t, lab.Serve), "init", "--postfix-dir", mx.Dir, "--config", config)
 	var complaint strings.Builder
@@ -131,7 +123,7 @@ func TestInitPrintsNothingToPasteIfItCannotReadTheDomains(t *testing.T) {
 	if _, missing := os.Stat(config); err == nil || len(lines) > 0 || missing == nil {
 		t.Errorf("init gave %v and %q, and the policy %v; want a failure, no lines and no file", err, lines, missing)
 	}
-	if text := complaint.String(); !strings.Contains(text, "relay_domains has regexp:") || !strings.Contains(text, "--domain") {
+	if text := complaint.String(); !strings.Contains(text, "relay_domains has pcre:") || !strings.Contains(text, "--domain") {
 		t.Errorf("the setting or the remedy is not named:\n%s", text)
 	}
 }

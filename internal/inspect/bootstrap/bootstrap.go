@@ -25,7 +25,7 @@ import (
 // MTA is a mail server that Postern can be wired to.
 type MTA string
 
-// The MTAs. Only Postfix can be asked for its settings.
+// The MTAs. Postfix and Exim are asked for their settings.
 const (
 	Postfix  MTA = "postfix"
 	Exim     MTA = "exim"
@@ -57,16 +57,21 @@ type Plan struct {
 	Paste string
 	// Notes name what was not carried over, or will work differently.
 	Notes []string
+	// Files are the lists and tables that the policy names, which the daemons must be able to read.
+	Files []string
 
 	mta       MTA
 	hostname  string
 	delimiter string
 	domains   []group
-	networks  []netip.Prefix
-	logins    bool
-	stateDir  string
-	ports     ports
-	obstacles []obstacle
+	// referredMailboxDomains are what the references among those hold today, alias domains aside.
+	referredMailboxDomains []string
+	networks               []netip.Prefix // that may relay today
+	relayEntries           []string       // the same for the policy, where some may be references
+	logins                 bool
+	stateDir               string
+	ports                  ports
+	obstacles              []obstacle
 }
 
 // group is the local domains that one setting gave.
@@ -147,7 +152,7 @@ func (p *Plan) readOptions(o Options) (domains []string, err error) {
 		p.addNetworks(network)
 	}
 	for _, text := range o.Domains {
-		entry, err := parseDomainFlag(strings.TrimSpace(text))
+		entry, err := p.parseDomainFlag(strings.TrimSpace(text))
 		if err != nil {
 			return nil, fmt.Errorf("--domain: %w", err)
 		}
@@ -162,10 +167,10 @@ func (p *Plan) takeMachineName() {
 	p.hostname = cmp.Or(p.hostname, machine)
 }
 
-// needDomains is for an MTA whose domains cannot be read.
-func (o Options) needDomains() error {
+// needDomains is for an MTA whose domains cannot all be read, for this reason.
+func (o Options) needDomains(reason string) error {
 	if len(o.Domains) == 0 {
-		return fmt.Errorf("only Postfix can be asked for its settings; name each domain that %s takes mail for with --domain", o.MTA)
+		return fmt.Errorf("%s; name each domain that it takes mail for with --domain", reason)
 	}
 	return nil
 }

@@ -1,6 +1,7 @@
 package bootstrap
 
 import (
+	"errors"
 	"fmt"
 	"os"
 	"path/filepath"
@@ -13,32 +14,36 @@ import (
 // readDomains carries over the four lists that reject_unauth_destination lets through.
 func (p *Plan) readDomains(pf *postfix) {
 	for _, setting := range []string{"mydestination", "virtual_alias_domains", "virtual_mailbox_domains", "relay_domains"} {
-		list := domainList{Plan: p, setting: setting, dotted: setting == "relay_domains"}
+		list := domainList{Plan: p, pf: pf, setting: setting, dotted: setting == "relay_domains"}
 		list.parents = list.dotted && slices.Contains(pf.main.list("parent_domain_matches_subdomains"), setting)
 		for _, entry := range pf.patterns(pf.main[setting]) {
 			list.add(entry)
 		}
 		p.addDomains(setting, list.entries)
+		if setting != "virtual_alias_domains" {
+			p.referredMailboxDomains = append(p.referredMailboxDomains, list.referred...)
+		}
 	}
 }
 
 // domainList turns one of those lists into entries for local_domains.
 type domainList struct {
 	*Plan
+	pf      *postfix
 	setting string
 	// Only relay_domains matches subdomains: by ".example.org", or, under
 	// parent_domain_matches_subdomains, by "example.org" instead.
 	dotted, parents bool
 
 	entries, excluded []string
+	referred          []string // what the references among the entries hold today, if they can be listed
 }
 
 func (l *domainList) add(from pattern) {
-	if from.err != nil {
-		l.obstruct(giveDomains, "%s has %s: %v", l.setting, from.text, from.err)
+	if from.isSource {
+		l.addSource(from)
 		return
 	}
-	l.noteCopy(l.setting, from, "local_domains")
 	for _, entry := range l.entriesOf(from) {
 		inside := slices.IndexFunc(l.excluded, func(excluded string) bool { return covers(entry, excluded) })
 		switch {
@@ -51,6 +56,51 @@ func (l *domainList) add(from pattern) {
 		default:
 			l.entries = append(l.entries, entry)
 		}
+	}
+}
+
+// addSource names a file or table in the policy, or else copies what it holds.
+func (l *domainList) addSource(from pattern) {
+	source, err := l.reference(from)
+	if err == nil {
+		err = l.refer("local_domains", source)
+	}
+	switch {
+	case err == nil:
+		l.entries = append(l.entries, source)
+		for _, inner := range from.inner {
+			l.referred = append(l.referred, l.entriesOf(inner)...)
+		}
+		if kind, _ := splitSource(source); l.dotted && slices.Contains(serverTables, kind) {
+			l.note("%s: Postfix also asks %s for a domain's parents, and Postern only for the domain itself. "+
+				"If a domain there gets mail for its subdomains, add it to local_domains with a dot in front, as in \".example.org\".", l.setting, from.text)
+		}
+	case from.err != nil:
+		l.obstruct(giveDomains, "%s has %s: %v", l.setting, from.text, err)
+	default:
+		l.noteCopy(l.setting, from, "local_domains", err)
+		for _, inner := range from.inner {
+			l.add(inner)
+		}
+	}
+}
+
+func (l *domainList) reference(from pattern) (string, error) {
+	if from.negated || len(l.excluded) > 0 {
+		return "", errAfterException
+	}
+	kind, path := splitSource(from.text)
+	if slices.Contains(serverTables, kind) || slices.Contains(patternTables, kind) {
+		return tableReference(from.text)
+	}
+	source, err := l.pf.textReference(from)
+	switch {
+	case err != nil || !l.parents:
+		return source, err
+	case kind == "file":
+		return "", errors.New("in Postfix its domains stand for their subdomains too")
+	default:
+		return "access:" + path, nil // which is searched for parent domains in the same way
 	}
 }
 
@@ -98,17 +148,18 @@ func (p *Plan) addDomains(source string, entries []string) {
 	}
 }
 
-func parseDomainFlag(text string) (string, error) {
-	if path, isFile := strings.CutPrefix(text, "file:"); isFile {
+func (p *Plan) parseDomainFlag(text string) (string, error) {
+	if kind, path := splitSource(text); slices.Contains(slices.Concat([]string{"file", "access"}, textTables, patternTables, serverTables), kind) && path != "" {
 		if _, err := os.Stat(path); err != nil {
 			return "", err
 		}
 		path, err := filepath.Abs(path)
-		return "file:" + path, err
+		p.addFile(kind + ":" + path)
+		return kind + ":" + path, err
 	}
 	name := strings.TrimPrefix(text, ".")
 	if !address.ValidDomain(name) {
-		return "", fmt.Errorf("%q is not a domain; write example.org, .example.org for its subdomains, or file:PATH", text)
+		return "", fmt.Errorf("%q is not a domain; write example.org, .example.org for its subdomains, or a source such as file:PATH", text)
 	}
 	return strings.TrimSuffix(text, name) + address.Domain(name), nil
 }

@@ -11,7 +11,7 @@ import (
 // readExim fills in the plan for Exim. What it gives to addNetworks and
 // addDomains joins what the operator's flags name.
 func (p *Plan) readExim(ctx context.Context, o Options) error {
-	if err := o.needDomains(); err != nil {
+	if err := o.needDomains("Exim is asked for its domains, but only the plain names in its lists can be carried over"); err != nil {
 		return err
 	}
 	e, err := askExim(ctx)
@@ -25,7 +25,7 @@ func (p *Plan) readExim(ctx context.Context, o Options) error {
 	p.takeMachineName()
 	p.readEximDomains(e)
 	p.readEximRelayers(e, o)
-	p.note("postern check will warn that only Exim can carry out the DMARC rules. It does.")
+	p.note("postern check will warn that only Exim can carry out the DMARC rule. It does.")
 	return p.wireExim(e)
 }
 

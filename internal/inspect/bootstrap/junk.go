@@ -37,16 +37,20 @@ func (w *postfixWiring) keepJunkTagHome(p *Plan) error {
 
 // domainPattern matches the domains that may have mailboxes, as far as they are spelt out.
 func (p *Plan) domainPattern() string {
-	var patterns []string
+	entries := slices.Clone(p.referredMailboxDomains)
 	for _, g := range p.domains {
-		for _, entry := range g.Entries {
-			switch {
-			case g.Source == "virtual_alias_domains", strings.HasPrefix(entry, "file:"):
-			case entry[0] == '.':
-				patterns = append(patterns, ".+"+regexp.QuoteMeta(entry))
-			default:
-				patterns = append(patterns, regexp.QuoteMeta(entry))
-			}
+		if g.Source != "virtual_alias_domains" {
+			entries = append(entries, g.Entries...)
+		}
+	}
+	var patterns []string
+	for _, entry := range distinct(entries) {
+		switch {
+		case strings.Contains(entry, ":"): // a reference
+		case entry[0] == '.':
+			patterns = append(patterns, ".+"+regexp.QuoteMeta(entry))
+		default:
+			patterns = append(patterns, regexp.QuoteMeta(entry))
 		}
 	}
 	if len(patterns) == 0 {

@@ -1,6 +1,7 @@
 package bootstrap
 
 import (
+	"errors"
 	"fmt"
 	"net/netip"
 	"slices"
@@ -33,35 +34,81 @@ func parseNetwork(text string) (netip.Prefix, error) {
 	}
 }
 
-// readNetworks gives the addresses that a mynetworks holds, less its exceptions.
-func (p *Plan) readNetworks(pf *postfix, setting, value string) []netip.Prefix {
-	var included, excluded []netip.Prefix
-	for _, entry := range pf.patterns(value) {
-		networks := p.networksOf(setting, entry)
-		if entry.negated {
-			excluded = append(excluded, networks...)
-		} else {
-			included = append(included, subtract(networks, excluded)...)
-		}
-	}
-	return included
+// networkList turns a mynetworks into relay.networks.
+type networkList struct {
+	*Plan
+	pf      *postfix
+	setting string
+	// forPolicy is false for a list that is only to be compared with the policy's.
+	forPolicy bool
+
+	included, excluded []netip.Prefix // as they are today
+	entries            []string       // for the policy, with references
 }
 
-func (p *Plan) networksOf(setting string, entry pattern) []netip.Prefix {
+func (l *networkList) read(value string) {
+	for _, entry := range l.pf.patterns(value) {
+		l.add(entry, "")
+	}
+}
+
+// add takes a pattern, and the source that it stands in.
+func (l *networkList) add(entry pattern, within string) {
+	if entry.isSource {
+		l.addSource(entry)
+		return
+	}
+	networks := l.networksOf(entry, within)
+	if entry.negated {
+		l.excluded = append(l.excluded, networks...)
+		return
+	}
+	for _, network := range subtract(networks, l.excluded) {
+		l.included, l.entries = append(l.included, network), append(l.entries, spellNetwork(network))
+	}
+}
+
+func (l *networkList) addSource(from pattern) {
+	if from.err != nil {
+		l.obstruct(giveRelayers, "%s has %s: %v, and Postern must see every network that may relay", l.setting, from.text, from.err)
+		return
+	}
+	before, afterException := len(l.entries), from.negated || len(l.excluded) > 0
+	for _, inner := range from.inner {
+		l.add(inner, from.text)
+	}
+	if !l.forPolicy {
+		return
+	}
+	source, err := l.pf.textReference(from)
+	switch {
+	case afterException:
+		err = errAfterException
+	case err != nil:
+	case len(l.entries)-before != len(from.inner):
+		err = errors.New("not all of its entries would mean the same to Postern")
+	default:
+		err = l.refer("relay.networks", source)
+	}
+	if err != nil {
+		l.noteCopy(l.setting, from, "relay.networks", err)
+		return
+	}
+	l.entries = append(l.entries[:before], source)
+}
+
+func (l *networkList) networksOf(entry pattern, within string) []netip.Prefix {
 	network, err := parseNetwork(entry.text)
 	switch {
-	case entry.err != nil:
-		p.obstruct(giveRelayers, "%s has %s: %v", setting, entry.text, entry.err)
 	case strings.EqualFold(entry.text, "localhost"):
 		return loopback()
 	case entry.isKey && strings.Contains(entry.text, "/"):
-		p.note("%s: %s matches no client in %s, which is not a cidr: table, and was left out.", setting, entry.text, entry.origin)
+		l.note("%s: %s matches no client in %s, which is not a cidr: table, and was left out.", l.setting, entry.text, within)
 	case err != nil:
-		p.obstruct(giveRelayers, "%s: %v", setting, err)
+		l.obstruct(giveRelayers, "%s: %v", l.setting, err)
 	case network.Bits() == 0 && !entry.negated:
-		p.obstruct(giveRelayers, "%s has %s, which lets the whole Internet relay", setting, entry.text)
+		l.obstruct(giveRelayers, "%s has %s, which lets the whole Internet relay", l.setting, entry.text)
 	default:
-		p.noteCopy(setting, entry, "relay.networks")
 		return []netip.Prefix{network}
 	}
 	return nil
@@ -91,9 +138,19 @@ func halves(network netip.Prefix) []netip.Prefix {
 func (p *Plan) addNetworks(networks ...netip.Prefix) {
 	for _, network := range networks {
 		if !slices.Contains(p.networks, network) {
-			p.networks = append(p.networks, network)
+			p.networks, p.relayEntries = append(p.networks, network), append(p.relayEntries, spellNetwork(network))
 		}
 	}
+}
+
+// distinct keeps the first mention of each.
+func distinct[T comparable](all []T) []T {
+	seen := map[T]bool{}
+	return slices.DeleteFunc(all, func(one T) bool {
+		again := seen[one]
+		seen[one] = true
+		return again
+	})
 }
 
 func spellNetwork(network netip.Prefix) string {

@@ -15,9 +15,12 @@ import (
 type pattern struct {
 	text    string
 	negated bool
-	origin  string // the file or table that it was read from, if any
-	isKey   bool   // of an indexed table, where it matches only itself
-	err     error  // text names a file or table that could not be read
+	isKey   bool // of an indexed table, where it matches only itself
+
+	// A source is a file or a table. It has the patterns in it, or why they cannot be listed.
+	isSource bool
+	inner    []pattern
+	err      error
 }
 
 // maxNesting stops a file that names itself.
@@ -26,30 +29,26 @@ const maxNesting = 10
 // indexed are the table types that postmap can list.
 var indexed = []string{"btree", "cdb", "dbm", "hash", "inline", "lmdb", "sdbm", "texthash"}
 
-// patterns expands a list's files and tables in place.
-func (pf *postfix) patterns(value string) []pattern { return pf.expand(value, pattern{}, 0) }
+// patterns reads a list, with what its files and tables hold.
+func (pf *postfix) patterns(value string) []pattern { return pf.expand(value, false, 0) }
 
-func (pf *postfix) expand(value string, within pattern, depth int) []pattern {
+func (pf *postfix) expand(value string, negated bool, depth int) []pattern {
 	var all []pattern
 	for _, word := range splitList(value) {
 		if word[0] == '#' {
 			break
 		}
-		p := pattern{text: strings.TrimLeft(word, "!"), origin: within.origin}
-		p.negated = within.negated != ((len(word)-len(p.text))%2 == 1)
-		var inner []pattern
+		p := pattern{text: strings.TrimLeft(word, "!")}
+		p.negated = negated != ((len(word)-len(p.text))%2 == 1)
 		switch {
 		case strings.HasPrefix(p.text, "/"):
-			inner, p.err = pf.expandFile(p, depth)
+			p.isSource = true
+			p.inner, p.err = pf.expandFile(p, depth)
 		case strings.Contains(p.text, ":") && !strings.HasPrefix(p.text, "["):
-			inner, p.err = pf.expandTable(p)
-		default:
-			inner = []pattern{p}
+			p.isSource = true
+			p.inner, p.err = pf.expandTable(p)
 		}
-		if p.err != nil {
-			inner = []pattern{p}
-		}
-		all = append(all, inner...)
+		all = append(all, p)
 	}
 	return all
 }
@@ -61,27 +60,26 @@ func (pf *postfix) expandFile(file pattern, depth int) ([]pattern, error) {
 	lines, err := readLines(file.text)
 	var all []pattern
 	for _, line := range lines {
-		all = append(all, pf.expand(line, pattern{negated: file.negated, origin: file.text}, depth+1)...)
+		all = append(all, pf.expand(line, file.negated, depth+1)...)
 	}
 	return all, err
 }
 
 func (pf *postfix) expandTable(table pattern) ([]pattern, error) {
-	name := strings.TrimPrefix(table.text, "proxy:")
-	kind, path, _ := strings.Cut(name, ":")
+	kind, path := splitSource(table.text)
 	var keys []string
 	var err error
 	switch {
 	case kind == "cidr":
 		keys, err = cidrKeys(path)
 	case slices.Contains(indexed, kind):
-		keys, err = pf.keys(name)
+		keys, err = pf.keys(kind + ":" + path)
 	default:
 		err = fmt.Errorf("a table of type %s cannot be listed", kind)
 	}
 	var all []pattern
 	for _, key := range keys {
-		all = append(all, pattern{text: key, negated: table.negated, origin: table.text, isKey: kind != "cidr"})
+		all = append(all, pattern{text: key, negated: table.negated, isKey: kind != "cidr"})
 	}
 	return all, err
 }
@@ -114,11 +112,4 @@ func readLines(path string) ([]string, error) {
 		line = strings.TrimSpace(line)
 		return line == "" || line[0] == '#'
 	}), err
-}
-
-// noteCopy warns that the policy will not follow a file or table as Postfix does.
-func (p *Plan) noteCopy(setting string, from pattern, key string) {
-	if from.origin != "" && !strings.HasPrefix(from.origin, "inline:") {
-		p.note("%s: %s was copied as it is today. What you add to it must be added to %s too.", setting, from.origin, key)
-	}
 }

@@ -37,12 +37,9 @@ type blanks struct {
 
 func (p *Plan) policy() (string, error) {
 	b := blanks{
-		MTA: p.mta, Hostname: address.Domain(p.hostname), Delimiter: p.delimiter, Domains: p.domains, Relays: p.relays(),
+		MTA: p.mta, Hostname: address.Domain(p.hostname), Delimiter: p.delimiter, Domains: p.domains, Relays: p.relays(), Networks: p.relayEntries,
 		StateURL: "sqlite:" + filepath.Join(p.stateDir, "state.db"), Spool: filepath.Join(p.stateDir, "spool"),
 		Outside: "b@elsewhere.invalid", Stranger: p.stranger().String(),
-	}
-	for _, network := range p.networks {
-		b.Networks = append(b.Networks, spellNetwork(network))
 	}
 	if len(p.networks) > 0 {
 		b.Insider = firstHost(p.networks[0]).String()

@@ -3,7 +3,6 @@ package bootstrap
 import (
 	"cmp"
 	"context"
-	"net/netip"
 	"path"
 	"regexp"
 	"slices"
@@ -31,9 +30,9 @@ func (p *Plan) carryOver(pf *postfix, o Options, givenDomains ...string) error {
 	p.delimiter = strings.Join(strings.Fields(pf.main["recipient_delimiter"]), "") // some write "+ -"
 	p.readDomains(pf)
 	p.addDomains("--domain", givenDomains)
-	networks := p.readRelayers(pf, "main.cf", pf.main)
+	relayers := p.readRelayers(pf, "main.cf", pf.main, !o.saysWhoRelays())
 	if !o.saysWhoRelays() {
-		p.addNetworks(networks...)
+		p.networks, p.relayEntries = distinct(relayers.included), distinct(relayers.entries)
 		p.logins = slices.ContainsFunc(pf.services, func(s service) bool { return s.hasLogins() && s.grant().logins })
 	}
 	for _, s := range pf.services {
@@ -69,7 +68,7 @@ func (w *postfixWiring) isInPlaceAlready() bool {
 func (s service) hasLogins() bool { return s.isOn("smtpd_sasl_auth_enable") }
 
 // readRelayers returns the networks that may relay under s.
-func (p *Plan) readRelayers(pf *postfix, where string, s settings) []netip.Prefix {
+func (p *Plan) readRelayers(pf *postfix, where string, s settings, forPolicy bool) *networkList {
 	g := s.grant()
 	if g.open {
 		p.obstruct(giveRelayers, "%s has no reject_unauth_destination in either restriction list, so it does not say who may relay", where)
@@ -77,13 +76,14 @@ func (p *Plan) readRelayers(pf *postfix, where string, s settings) []netip.Prefi
 	for _, r := range g.others {
 		p.obstruct(giveRelayers, "%s has %s ahead of reject_unauth_destination, where it can let others relay", where, r)
 	}
-	if !g.networks {
-		return nil
+	list := &networkList{Plan: p, pf: pf, setting: "mynetworks", forPolicy: forPolicy}
+	if s["mynetworks"] != pf.main["mynetworks"] {
+		list.setting += " of " + where
 	}
-	if s["mynetworks"] == pf.main["mynetworks"] {
-		return p.readNetworks(pf, "mynetworks", s["mynetworks"])
+	if g.networks {
+		list.read(s["mynetworks"])
 	}
-	return p.readNetworks(pf, "mynetworks of "+where, s["mynetworks"])
+	return list
 }
 
 // readService sees to it that a service neither opens nor starts to refuse its users.
@@ -117,7 +117,7 @@ func (p *Plan) readService(w *postfixWiring, s service) {
 	}
 	networks := p.networks
 	if s.sets(relayList) || s.sets(recipientList) || s.sets("mynetworks") {
-		networks = p.readRelayers(pf, where, s.settings)
+		networks = p.readRelayers(pf, where, s.settings, false).included
 	}
 	if lost := subtract(networks, p.networks); len(lost) > 0 {
 		p.obstruct(giveRelayers, "%s lets %s relay, and main.cf does not; the gate has one list for all ports", where, spellNetwork(lost[0]))
@@ -200,4 +200,4 @@ func (p *Plan) noteService(w *postfixWiring, s service, asksPolicyd, asksMilter 
 	}
 }
 
-func (p *Plan) relays() bool { return p.logins || len(p.networks) > 0 }
+func (p *Plan) relays() bool { return p.logins || len(p.relayEntries) > 0 }

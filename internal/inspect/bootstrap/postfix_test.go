@@ -53,7 +53,7 @@ func planFor(t *testing.T, lines string, o Options) (*Plan, error) {
 	pf := newPostfix(main, written, fields, written)
 	pf.keys = func(table string) ([]string, error) {
 		if table != "hash:/virtual" {
-			return nil, errors.New("no such table")
+			return listKeys(table)
 		}
 		return []string{"hosted.example", "ann@hosted.example", "@catchall.example", "root"}, nil
 	}
@@ -131,7 +131,7 @@ func TestObstacles(t *testing.T) {
 		remedy      remedy
 	}{
 		{"virtual_mailbox_domains = proxy:mysql:/domains.cf", "virtual_mailbox_domains has proxy:mysql:/domains.cf", giveDomains},
-		{"relay_domains = hash:/missing", "no such table", giveDomains},
+		{"relay_domains = hash:/missing", "missing.db: no such file", giveDomains},
 		{"relay_domains = DIR/missing", "no such file", giveDomains},
 		{"relay_domains = DIR/loop", "in a loop", giveDomains},
 		{"relay_domains = !a.r.example r.example", "subdomains of r.example but for a.r.example", giveDomains},

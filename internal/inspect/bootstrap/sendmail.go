@@ -2,7 +2,7 @@ package bootstrap
 
 // readSendmail fills in the plan for sendmail.
 func (p *Plan) readSendmail(o Options) (err error) {
-	if err := o.needDomains(); err != nil {
+	if err := o.needDomains("sendmail cannot be asked for its settings"); err != nil {
 		return err
 	}
 	p.takeMachineName()
