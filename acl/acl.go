@@ -41,6 +41,9 @@ type compiled struct {
 	proxies *table.Networks
 	relays  []*externalRelay
 
+	accounts accounts
+	locking  *locking
+
 	rules        []*rule
 	sources      blocks
 	destinations blocks

@@ -13,8 +13,10 @@ type action struct {
 	name config.Action
 	// requires and takes are the keys that a rule with this action must have, and may have.
 	requires, takes []string
-	needs           need
+	// needs is what its deed reads, such as needRecipient or needHeader. See need.go.
+	needs need
 	// ends is the verdict with which it ends the walk, or "" if the walk goes on.
+	// A refusal has the usual reply, unless compile or the rule gives another.
 	ends  door.Action
 	reach reach
 	state stateUse
@@ -31,16 +33,16 @@ type action struct {
 func actions() []action {
 	reply, header, with := []string{"reply"}, []string{"header"}, []string{"with"}
 	return []action{
-		{name: "accept", ends: door.Accept, reach: shield, compile: compileEnd},
-		{name: "reject", ends: door.Reject, reach: wholeMessage, takes: reply, compile: compileReject},
-		{name: "defer", ends: door.Defer, reach: wholeMessage, takes: reply, compile: compileDefer},
-		{name: "hold", ends: door.Hold, reach: wholeMessage, compile: compileEnd},
-		{name: "discard", ends: door.Discard, reach: wholeMessage, compile: compileEnd},
+		{name: "accept", ends: door.Accept, reach: shield, compile: compileNothing},
+		{name: "reject", ends: door.Reject, reach: wholeMessage, takes: reply, compile: compileNothing},
+		{name: "defer", ends: door.Defer, reach: wholeMessage, takes: reply, compile: compileNothing},
+		{name: "hold", ends: door.Hold, reach: wholeMessage, compile: compileNothing},
+		{name: "discard", ends: door.Discard, reach: wholeMessage, compile: compileNothing},
 		{name: "junk", reach: junkCopy, compile: compileJunk},
 		{name: "header", reach: wholeMessage, annotates: true, requires: header, compile: compileAddHeader},
-		{name: "log", reach: oneRecipient, annotates: true, compile: compileLog},
+		{name: "log", reach: oneRecipient, annotates: true, compile: compileNothing},
 		{name: "limit", ends: door.Defer, reach: wholeMessage, state: counts,
-			requires: []string{"limit"}, takes: reply, compile: compileLimit},
+			requires: []string{"limit"}, takes: reply, compile: compileLimit, review: reviewLocks},
 		{name: "greylist", ends: door.Defer, reach: wholeMessage, state: counts, needs: needStranger,
 			takes: []string{"reply", "greylist"}, compile: compileGreylist},
 		{name: "list_add", reach: oneRecipient, state: writes, requires: []string{"list_add"}, compile: compileListAdd, review: reviewListAdds},
@@ -70,7 +72,8 @@ type effect struct {
 	idle   bool   // there was nothing to do, so the rule counts as not applying
 	detail string // for the log and the trace
 
-	ends bool
+	// passes says that a count has let the recipient through, so the walk goes on.
+	passes bool
 	// reply, if it refuses, takes the place of the rule's own.
 	reply door.Reply
 
@@ -121,14 +124,20 @@ const (
 
 func (a *action) refuses() bool { return a.ends == door.Reject || a.ends == door.Defer }
 
-func (a *action) alwaysEnds() bool { return a.ends != "" && a.state != counts }
+// alwaysEnds is false for an action with keys of its own, which may find nothing to do.
+func (a *action) alwaysEnds() bool { return a.ends != "" && a.state != counts && len(a.requires) == 0 }
+
+func (a *action) endsWith(e effect) bool { return a.ends != "" && !e.idle && !e.passes }
+
+// holdsFloods is true for a limit that can stop local mail, which cannot be refused.
+func (a *action) holdsFloods() bool { return a.state == counts && a.ends == door.Hold }
 
 func (a *action) onlyLogs() bool { return a.annotates && a.reach == oneRecipient }
 
 // changesFate reports whether an effect does more to the mail than a retry can undo.
 func (a *action) changesFate(e effect) bool {
 	if a.state == counts {
-		return e.reply.Refuses()
+		return e.reply.Refuses() || !e.passes && a.ends != door.Defer
 	}
 	return !a.annotates && a.ends != door.Accept
 }

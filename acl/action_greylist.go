@@ -29,8 +29,8 @@ func askGreylist(t *trial, periods state.Periods) effect {
 	defer cancel()
 	standing, err := ask(ctx, t.now(), attempt, periods)
 	t.failOn(err)
-	e := effect{ends: !standing.Passes(), detail: string(standing.Reason)}
-	if e.ends {
+	e := effect{passes: standing.Passes(), detail: string(standing.Reason)}
+	if !e.passes {
 		e.detail += ", " + standing.Wait.Round(time.Second).String() + " to wait"
 	}
 	return e

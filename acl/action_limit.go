@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/postern/postern/internal/conf/config"
+	"github.com/postern/postern/internal/conf/tomlfile"
 	"github.com/postern/postern/internal/mail/address"
 	"github.com/postern/postern/internal/mail/safetext"
 	"github.com/postern/postern/internal/policy/door"
@@ -20,12 +21,15 @@ type limit struct {
 	per      time.Duration
 	by       []fact
 	byAuthor bool // one of them is read from the From header
+	byLogin  bool // it is by the login alone
+	distinct *fact
+	lock     config.LockTime
 	unit     config.Unit
 	v4, v6   int // prefix lengths
 }
 
 func compileLimit(c *compiler, r *rule) deed {
-	c.compileReply(r, door.Reply{Code: 450, Status: "4.7.1", Text: "Rate limit reached, try again later: " + r.Name})
+	c.compileOver(r)
 	source := r.Limit
 	l := &limit{max: c.compileMax(r), per: time.Duration(source.Per), unit: cmp.Or(source.Unit, config.Messages)}
 	// Counters are stored under the rule's name, so it must outlast edits to the file.
@@ -44,22 +48,56 @@ func compileLimit(c *compiler, r *rule) deed {
 	if !source.Has("by") {
 		c.problems.Addf(source.Pos(), `a limit needs by, as in by = "client.login"; by = [] makes one counter for all`)
 	}
-	for _, name := range source.By {
+	read := func(key string, name tomlfile.Entry) fact {
 		if _, err := c.vocabulary(name.Pos).Fact(name.Text); err != nil {
-			c.problems.Addf(name.Pos, "limit.by: %v", err)
+			c.problems.Addf(name.Pos, "limit.%s: %v", key, err)
 		}
 		f := c.facts.byName[name.Text]
-		l.by, l.byAuthor = append(l.by, f), l.byAuthor || f.ofAuthor
+		l.byAuthor = l.byAuthor || f.ofAuthor
 		r.needs |= f.needs
 		r.forEach = r.forEach || f.needs.any(needRecipient)
+		return f
 	}
-	switch l.unit {
-	case config.Bytes:
+	for _, name := range source.By {
+		l.by = append(l.by, read("by", name))
+	}
+	l.byLogin, l.lock = slices.Equal(source.By.Strings(), []string{"client.login"}), source.Lock
+	if source.Has("lock") && time.Duration(l.lock) < time.Second {
+		c.problems.Addf(source.At("lock"), `limit.lock must be a second or more, as in "24h", or "forever"`)
+	}
+	if source.Has("distinct") {
+		l.distinct = new(read("distinct", tomlfile.Entry{Text: strings.TrimSpace(source.Distinct), Pos: source.At("distinct")}))
+		if source.Has("unit") {
+			c.problems.Addf(source.At("unit"), "a limit counts either a unit or distinct values; leave one out")
+		}
+	}
+	if l.unit == config.Bytes {
 		r.needs |= needSize
-	case config.Recipients:
-		r.forEach, r.room = true, l.max
+	}
+	if l.unit == config.Recipients || l.distinct != nil && l.distinct.needs.any(needRecipient) {
+		r.forEach = true
+		if r.action.ends == door.Defer {
+			r.room = l.max
+		}
 	}
 	return l.count
+}
+
+// compileOver gives the rule a row of its own, if it does not end the walk as the table says.
+func (c *compiler) compileOver(r *rule) {
+	own := *r.action
+	switch r.Limit.Over {
+	case config.OverHold:
+		own.ends, r.action = door.Hold, &own
+		if r.Has("reply") {
+			c.problems.Addf(r.At("reply"), "a limit that holds has no use for the key reply")
+		}
+	case config.OverReject:
+		own.ends, r.action = door.Reject, &own
+		c.compileReply(r, door.Reply{Code: 550, Status: "5.7.1", Text: "Rate limit reached: " + r.Name})
+	default:
+		c.compileReply(r, door.Reply{Code: 450, Status: "4.7.1", Text: "Rate limit reached, try again later: " + r.Name})
+	}
 }
 
 func (c *compiler) compileMax(r *rule) func(*trial) int64 {
@@ -95,7 +133,7 @@ func (c *compiler) prefixLength(source *config.Limit, key string, given, usual, 
 func (l *limit) count(t *trial) effect {
 	// Mail programs differ on which of two they show (RFC 5322 3.6 allows one).
 	if l.byAuthor && len(t.header().All("From")) > 1 {
-		return effect{ends: true, reply: door.Reply{Code: 550, Status: "5.7.1", Text: "More than one From header"}}
+		return effect{reply: door.Reply{Code: 550, Status: "5.7.1", Text: "More than one From header"}}
 	}
 	value, known := l.value(t)
 	if !known || t.failed() {
@@ -106,8 +144,50 @@ func (l *limit) count(t *trial) effect {
 		return effect{}
 	}
 	if most == 0 { // so no wait would help
-		return effect{ends: true, reply: door.Reply{Code: 550, Status: "5.7.1", Text: "No mail is allowed: " + safetext.Reply(t.rule.Name)}}
+		return effect{reply: door.Reply{Code: 550, Status: "5.7.1", Text: "No mail is allowed: " + safetext.Reply(t.rule.Name)}}
 	}
+	if lock, found := l.lockOn(t, value); found || t.failed() {
+		return effect{detail: describeLock(lock)}
+	}
+	if l.distinct != nil {
+		return l.countDistinct(t, value, most)
+	}
+	return l.countUnit(t, value, most)
+}
+
+// countDistinct gives nothing back: another message from the same network may
+// have passed on the strength of this one.
+func (l *limit) countDistinct(t *trial, value string, most int64) effect {
+	member := l.spell(t, *l.distinct)
+	if member == "" || t.failed() {
+		return effect{idle: true, detail: "the fact that it counts is empty"}
+	}
+	ask := t.policy.services.Counters.TakeDistinct
+	if t.dry {
+		ask = t.policy.services.Counters.PeekDistinct
+	}
+	usage, err := ask(t.ctx, t.now(), state.Counter{Rule: t.rule.Name, Value: value}, state.Limit{Max: most, Per: l.per}, member)
+	t.failOn(err)
+	return l.judge(t, value, usage, most, "values of "+t.rule.Limit.Distinct)
+}
+
+// judge turns a counter's answer into the rule's effect.
+func (l *limit) judge(t *trial, value string, usage state.Usage, most int64, counted string) effect {
+	if t.failed() {
+		return effect{}
+	}
+	l.noteClient(t, value)
+	e := effect{passes: usage.Allowed}
+	if !e.passes || t.tracing {
+		e.detail = fmt.Sprintf("%s has used %d of %d %s in %s", value, usage.Used, most, counted, t.rule.Limit.Per)
+	}
+	if !e.passes {
+		l.lockOut(t, value, e.detail)
+	}
+	return e
+}
+
+func (l *limit) countUnit(t *trial, value string, most int64) effect {
 	wanted := &take{key: takeKey{counter: state.Counter{Rule: t.rule.Name, Value: value}}, amount: 1, at: t.now()}
 	switch l.unit {
 	case config.Recipients:
@@ -115,9 +195,9 @@ func (l *limit) count(t *trial) effect {
 	case config.Bytes:
 		wanted.amount = t.content.Size
 	}
-	if wanted.amount > most { // nor would it here
+	if wanted.amount > most { // so no wait would help
 		text := fmt.Sprintf("Message larger than the limit of %d bytes in %s", most, t.rule.Limit.Per)
-		return effect{ends: true, reply: door.Reply{Code: 552, Status: "5.3.4", Text: text}}
+		return effect{reply: door.Reply{Code: 552, Status: "5.3.4", Text: text}}
 	}
 	session, sessionKey := t.envelope.Session, ""
 	if l.unit == config.Connections && session != nil {
@@ -125,16 +205,12 @@ func (l *limit) count(t *trial) effect {
 	}
 	if earlier := t.tally.takes[wanted.key]; earlier != nil || sessionKey != "" && session.Counted[sessionKey] {
 		t.tally.hold(t.rcpt, earlier)
-		return effect{detail: value + " is counted already"}
+		return effect{passes: true, detail: value + " is counted already"}
 	}
 
-	usage := l.ask(t, wanted, most)
-	e := effect{ends: !usage.Allowed}
-	if e.ends || t.tracing {
-		e.detail = fmt.Sprintf("%s has used %d of %d %s in %s", value, usage.Used, most, l.unit, t.rule.Limit.Per)
-	}
+	e := l.judge(t, value, l.ask(t, wanted, most), most, string(l.unit))
 	switch {
-	case t.failed() || t.dry || e.ends:
+	case t.failed() || t.dry || !e.passes:
 	case sessionKey != "": // a connection has happened, whatever becomes of its mail
 		remember(&session.Counted, sessionKey, true)
 	default:

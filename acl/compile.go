@@ -51,6 +51,7 @@ func (c *compiler) compile() *compiled {
 	c.compileSettings()
 	c.compileGate()
 	c.compilePeers()
+	c.compileAccounts()
 	c.compileAuthentication()
 	c.compileMixed()
 
@@ -61,6 +62,9 @@ func (c *compiler) compile() *compiled {
 	c.sources = c.compileSources()
 	c.destinations = c.compileBlocks(c.config.Destinations)
 	c.mayDiffer = c.verdictsMayDiffer()
+	if c.needs.any(needAuthor) {
+		c.needs |= needSignatures // which may have to prove it
+	}
 
 	for _, a := range c.actions {
 		if a.review != nil {
@@ -89,7 +93,7 @@ func (c *compiler) verdictsMayDiffer() bool {
 	late := len(c.relays) > 0
 	for _, r := range c.all {
 		apart = apart || r.needs.any(needRecipient|needStranger) || r.forEach
-		late = late || r.needs.any(needMessage) || !r.action.refuses() && r.action.reach != oneRecipient && r.action.reach != shield
+		late = late || r.needs.any(needMessage|needAuthor) || !r.action.refuses() && r.action.reach != oneRecipient && r.action.reach != shield
 	}
 	return apart && late
 }

@@ -31,6 +31,9 @@ type facts struct {
 	checks          map[checkKey]*checkResult
 	checkHeaders    set[message.Field] // what the checks that rules have read want added
 	lookups         map[lookupKey]lookupResult
+	contacts        map[contactKey]contactResult
+	contactsErr     error
+	loginLock       *loginLock
 	openConnections *int
 	answers         map[question]answer
 }
@@ -57,6 +60,12 @@ func (f *facts) within(limit time.Duration) (context.Context, context.CancelFunc
 }
 
 func (f *facts) now() time.Time { return f.policy.services.Now() }
+
+func (f *facts) warn(what string, err error) {
+	if err != nil && f.policy.services.Warn != nil {
+		f.policy.services.Warn(what, err)
+	}
+}
 
 func (f *facts) locate(a address.Address) place { return f.policy.gate.locate(f.ctx, a) }
 

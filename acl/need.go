@@ -21,6 +21,7 @@ const (
 	needRecipient        // it may differ from one recipient to the next
 	needCheck            // a check other than a DNS list
 	needDelegated        // a check with side effects
+	needAuthor           // the From header, if the door will see it and it could matter
 	needStranger         // a client that is known, and not trusted
 
 	needMessage = needSize | needHeader | needSignatures | needBody

@@ -76,11 +76,14 @@ func switchedOn(own *bool, general bool) bool {
 func (c *compiler) compileRule(source *config.Rule) *rule {
 	r := &rule{Rule: source, label: c.labels[source], action: c.findAction(source)}
 	r.shadow = switchedOn(r.Shadow, c.config.Shadow) && !r.action.onlyLogs()
-	r.needs = r.action.needs
+	r.needs, r.forEach = r.action.needs, r.action.needs.any(needRecipient)
 	c.compileSelectors(r)
 	c.compileCondition(r)
 	if r.action.compile != nil && c.checkActionKeys(r) {
 		r.do = r.action.compile(c, r)
+	}
+	if r.action.refuses() && !r.reply.Refuses() {
+		c.compileUsualReply(r)
 	}
 
 	r.testKey = fmt.Sprintf("%q %q %q %q %s", r.When, r.Client.Strings(), r.Helo.Strings(), r.Login.Strings(), r.OnError)

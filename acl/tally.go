@@ -13,7 +13,8 @@ import (
 // accepted is to count, so each amount is kept until its recipients are known.
 type tally struct {
 	takes       map[takeKey]*take
-	storeIsDown bool // giving back has failed, so the rest is not tried
+	noted       set[string] // the values whose client a limit that locks has noted
+	storeIsDown bool        // giving back has failed, so the rest is not tried
 }
 
 // takeKey has a recipient only for a limit that counts each.

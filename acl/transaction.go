@@ -18,7 +18,8 @@ type Transaction struct {
 	plan    plan
 	tally   tally
 	index   map[address.Address]*recipient // of all but the first, which most often is alone
-	outcome *door.Outcome                  // once the message has been judged
+	learned bool
+	outcome *door.Outcome // once the message has been judged
 }
 
 // recipient is what is kept of one from RCPT to the message.
@@ -54,9 +55,7 @@ func (t *Transaction) Recipient(ctx context.Context, a address.Address) door.Ver
 	w := newWalk(&t.facts, &t.tally, rcpt, rcpt.place)
 
 	w.overrule(t.passGate(rcpt.place))
-	if !w.reply.Refuses() {
-		w.run()
-	}
+	w.runUnlessLocked()
 	if !w.reply.Refuses() && !t.role.front() {
 		w.overrule(t.plan.seat(w))
 	}
@@ -103,6 +102,15 @@ func (t *Transaction) Withdraw(ctx context.Context, a address.Address) {
 // same outcome. The exception is Content.BeforeData where a rule needs the
 // size: that gives only the headers to add, and leaves the rest to a later call.
 func (t *Transaction) Message(ctx context.Context, content door.Content) door.Outcome {
+	outcome := t.judge(ctx, content)
+	if t.outcome != nil && !content.BeforeData && !t.learned {
+		t.learned, t.ctx = true, ctx
+		t.learnContacts()
+	}
+	return outcome
+}
+
+func (t *Transaction) judge(ctx context.Context, content door.Content) door.Outcome {
 	// What was concluded before the data stands, unless the message is too large.
 	if t.outcome != nil && (!t.content.BeforeData || content.Size <= int64(t.policy.config.Message.MaxSize)) {
 		return *t.outcome
@@ -113,6 +121,7 @@ func (t *Transaction) Message(ctx context.Context, content door.Content) door.Ou
 	defer t.timed(door.AfterMessage)()
 	t.enter(ctx, door.AfterMessage, t.role.messageTime())
 	t.content, t.answers = content, nil // the client may be another now
+	t.loginLock, t.contactsErr = nil, nil
 	t.findClient()
 
 	c := &conclusion{facts: &t.facts, plan: &t.plan, fates: t.walkAll()}
@@ -137,7 +146,7 @@ func (t *Transaction) walkAll() []*fate {
 	for i, rcpt := range t.recipients {
 		w := newWalk(&t.facts, &t.tally, rcpt, rcpt.place)
 		w.overrule(unfit)
-		w.run()
+		w.runUnlessLocked()
 		fates[i] = &w.fate
 	}
 	return fates

@@ -20,6 +20,7 @@ type trial struct {
 	rule    *rule
 	tracing bool
 	dry     bool // the action must change nothing
+	unsure  bool // an accept above might have applied
 
 	findings
 	doubts []doubt

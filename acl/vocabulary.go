@@ -80,6 +80,7 @@ func newFactTable(checks map[string]*configured.Check) factTable {
 	all.number("message.size", needSize, func(t *trial) float64 { return float64(t.content.Size) })
 
 	all.addAuthentication()
+	all.addContacts()
 	for name, c := range checks {
 		all.addCheck(name, c)
 	}
@@ -137,8 +138,11 @@ func (all factTable) needs(names []string) need {
 	var sum need
 	for _, name := range names {
 		sum |= all.byName[name].needs
-		if name == condition.HeaderFunc {
+		switch name {
+		case condition.HeaderFunc:
 			sum |= needHeader
+		case condition.OwnsFunc:
+			sum |= needClient
 		}
 	}
 	return sum
@@ -182,6 +186,7 @@ func (c *compiler) vocabulary(at tomlfile.Pos) condition.Vocabulary[*trial] {
 	return condition.Vocabulary[*trial]{
 		Facts:  c.facts.vocabulary,
 		Header: headerReader,
+		Owns:   (*trial).ownsText,
 		Listed: func(entries []string) func(*trial, string) bool { return c.listedReader(entries, at) },
 		Lookup: func(written string) (func(*trial, string) string, error) { return c.lookupReader(written, at) },
 	}

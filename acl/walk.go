@@ -148,7 +148,7 @@ func (w *walk) passesOver(r *rule) door.Why {
 		return door.DoorCannot
 	case w.role.front() && !r.concernsFront():
 		return door.LeftToMilter
-	case w.role.local() && (a.refuses() || r.hasSideEffects()):
+	case w.role.local() && (a.refuses() || r.hasSideEffects() && !a.holdsFloods()):
 		return door.LocalMail
 	case w.relay != nil && (a.state == counts || r.needs.any(needDelegated|needConnections)):
 		return door.RelayedMail
@@ -173,6 +173,7 @@ func (w *walk) tooEarlyFor(r *rule) bool {
 	overruled := w.waiting || r.shadow && w.shadowWaiting
 	return r.needs.any(needMessage) ||
 		r.needs.any(needClient) && w.clientIsHidden() ||
+		r.needs.any(needAuthor) && w.trial.awaitsAuthor() ||
 		overruled && (r.hasSideEffects() || r.shadow)
 }
 
@@ -195,14 +196,14 @@ func (w *walk) await(r *rule) door.Result {
 // carryOut gives a rule that applies its effect.
 func (w *walk) carryOut(r *rule) door.Result {
 	t := &w.trial
-	t.dry = r.shadow && r.action.state == writes
+	t.dry, t.unsure = r.shadow && r.action.state == writes, w.unsure != nil
 	e := t.perform()
 	switch {
 	case t.failed():
 		return w.onFault(r)
 	case e.idle:
 		return door.Result{Kind: door.DoesNotApply, Detail: e.detail}
-	case r.action.state == counts && !e.ends: // it has let the recipient pass
+	case e.passes:
 	case r.shadow:
 		return w.noteShadow(r, e)
 	case w.unsure != nil && !w.ended && r.action.changesFate(e):
@@ -211,7 +212,7 @@ func (w *walk) carryOut(r *rule) door.Result {
 		}
 		w.endOnFault(r, w.unsure)
 		return door.Result{Kind: door.Undecided, Why: door.AcceptUndecided}
-	case e.ends:
+	case r.action.endsWith(e):
 		return w.decide(r, e)
 	default:
 		w.absorb(r.label, e)
@@ -226,7 +227,7 @@ func (w *walk) carryOut(r *rule) door.Result {
 
 func (w *walk) noteShadow(r *rule, e effect) door.Result {
 	would := ruling{action: door.Action(r.Action)}
-	if e.ends {
+	if r.action.endsWith(e) {
 		w.shadowEnded = true
 		would = w.rulingOf(r, e)
 	}
@@ -257,7 +258,7 @@ func (w *walk) rulingOf(r *rule, e effect) ruling {
 	case r.action.refuses():
 		return refusal(r.label, r.reply.render(&w.trial, e), e.detail)
 	default:
-		return ruling{action: r.action.ends, rule: r.label}
+		return ruling{action: r.action.ends, rule: r.label, reason: e.detail}
 	}
 }
 
@@ -313,7 +314,7 @@ func (w *walk) milterWouldThrottle() bool {
 		peek := w.trial
 		peek.begin(r)
 		peek.dry = true
-		return peek.perform().ends || peek.fault != nil
+		return r.action.endsWith(peek.perform()) || peek.fault != nil
 	})
 }
 

@@ -7,8 +7,8 @@
 // data. The door holds no policy: it turns a request into facts, and acl's
 // verdict into the MTA's words.
 //
-// A RCPT from Postfix goes from serve in server.go, through request.go, to
-// recipient in postfix.go; one from Exim, to recipient in exim.go.
+// A RCPT from Postfix goes from serve in server.go to recipient in postfix.go,
+// and one from Exim to recipient in exim.go.
 package policyd
 
 import (

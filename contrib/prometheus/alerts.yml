@@ -34,6 +34,12 @@ groups:
         annotations:
           summary: "A message is in the hold queue because too many of its recipients' verdicts differ; release or delete it"
 
+      - alert: PosternAccountLocked
+        expr: increase(postern_locks_total[1h]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "A limit has locked a login or another value; postern locks says which"
+
       - alert: PosternReloadFailed
         expr: postern_last_reload_failed == 1
         for: 5m

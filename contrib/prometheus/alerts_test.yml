@@ -146,3 +146,14 @@ tests:
         eval_time: 5m
         exp_samples:
           - {labels: '{alertname="PosternHeldMixedMail", instance="a"}', value: 1}
+
+  - name: a lock
+    input_series:
+      - *running
+      - {series: 'postern_locks_total{instance="a"}', values: "0 0 1x10"}
+      - {series: 'postern_locks_total{instance="b"}', values: "0x12"}
+    promql_expr_test:
+      - expr: *firing
+        eval_time: 5m
+        exp_samples:
+          - {labels: '{alertname="PosternAccountLocked", instance="a"}', value: 1}

@@ -17,6 +17,10 @@ type postern struct {
 	State   stateCommand   `cmd:"" help:"Look into the counters and greylisting."`
 	List    listCommand    `cmd:"" help:"Change or show a list in the state store or in Redis."`
 	Table   tableCommand   `cmd:"" help:"Look into a list or a table."`
+	Lock    lockCommand    `cmd:"" help:"Stop all mail from a login."`
+	Unlock  unlockCommand  `cmd:"" help:"Lift the locks on a login or another value."`
+	Locks   locksCommand   `cmd:"" help:"List the locks."`
+	Contact contactCommand `cmd:"" help:"Keep the senders that a mailbox blocks, allows or knows."`
 	Report  reportCommand  `cmd:"" help:"Send reports."`
 	DKIM    dkimCommand    `cmd:"" help:"Make DKIM keys, and check their DNS records."`
 	Import  importCommand  `cmd:"" help:"Print policy lines for another program's settings."`

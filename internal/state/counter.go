@@ -18,6 +18,11 @@ type Counters interface {
 	// GiveBack undoes an allowed Take, whose now was takenAt. It does nothing
 	// if that take has left the window or been reset.
 	GiveBack(ctx context.Context, now time.Time, c Counter, amount int64, takenAt time.Time) error
+	// TakeDistinct counts member, unless limit.Max others have been seen in the
+	// period. One that is counted already always passes. Nothing is given back.
+	TakeDistinct(ctx context.Context, now time.Time, c Counter, limit Limit, member string) (Usage, error)
+	// PeekDistinct returns what TakeDistinct would, and changes nothing.
+	PeekDistinct(ctx context.Context, now time.Time, c Counter, limit Limit, member string) (Usage, error)
 	// Show returns a counter, and false if it holds nothing.
 	Show(ctx context.Context, now time.Time, c Counter) (Count, bool, error)
 	// Top returns the n counters of a rule, or of all rules if it is "", that
@@ -43,6 +48,8 @@ type Usage struct {
 	Allowed bool
 	// Used is the total in the window, with the amount if that was allowed.
 	Used int64
+	// Known says that a distinct member was counted already.
+	Known bool
 }
 
 // Count is a counter as an operator sees it.

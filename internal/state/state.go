@@ -48,12 +48,19 @@ type Values interface {
 	// Add adds delta to the integer under key, renews its ttl and returns the
 	// sum. The value is decimal text; a missing one is 0.
 	Add(ctx context.Context, now time.Time, space, key string, delta int64, ttl time.Duration) (int64, error)
+	// Update replaces a value by what change makes of it, atomically. A missing
+	// value is empty, and an empty one is deleted. change may be called again, if
+	// another caller came in between. If the value stays the same, so does its ttl.
+	Update(ctx context.Context, now time.Time, space, key string, change Change) error
 	Delete(ctx context.Context, now time.Time, space, key string) error
 	// Keys and List give a whole space, sorted by key. On Redis they scan the
 	// database, so they are not for the path of a message.
 	Keys(ctx context.Context, now time.Time, space string) ([]string, error)
 	List(ctx context.Context, now time.Time, space string) ([]Item, error)
 }
+
+// Change makes a new value, and its ttl, of an old one.
+type Change func(old string) (value string, ttl time.Duration, err error)
 
 // Item is a key and its value.
 type Item struct {

@@ -29,6 +29,9 @@ type Config struct {
 	Proxy          Proxy           `toml:"proxy" doc:"Load balancers in front of the MTA."`
 	ExternalRelays []ExternalRelay `toml:"external_relay" doc:"A backup MX or gateway, whose mail is judged on its original client."`
 
+	Accounts Accounts `toml:"accounts" doc:"Which addresses each login owns, and who is told of a lock."`
+	Contacts Contacts `toml:"contacts" doc:"Learning whom each mailbox writes to."`
+
 	Policyd *Policyd `toml:"policyd" doc:"The door for Postfix policy delegation and for Exim."`
 	Milterd *Milterd `toml:"milterd" doc:"The milter. Having this section says that it is wired into the MTA."`
 	Relayd  *Relayd  `toml:"relayd" doc:"The SMTP proxy for outbound mail."`

@@ -60,6 +60,9 @@ type Limit struct {
 	Max        Maximum           `toml:"max" doc:"The most in any one period, or \"setting.NAME\". Bytes may have a unit, as in \"500MB\"."`
 	Per        tomlfile.Duration `toml:"per" doc:"The period."`
 	Unit       Unit              `toml:"unit" enum:"messages,recipients,bytes,connections" doc:"What is counted. Default: messages."`
+	Distinct   string            `toml:"distinct" doc:"Count the different values of this fact, in place of a unit."`
+	Over       Over              `toml:"over" enum:"defer,reject,hold" doc:"What happens to mail that is over the limit. Default: defer."`
+	Lock       LockTime          `toml:"lock" doc:"Once over, stay so for this long, or \"forever\"."`
 	IPv4Prefix int               `toml:"ipv4_prefix" doc:"IPv4 addresses count as their network of this length. Default: 32."`
 	IPv6Prefix int               `toml:"ipv6_prefix" doc:"IPv6 addresses count as their network of this length. Default: 64."`
 }

@@ -14,6 +14,7 @@ import (
 	"github.com/postern/postern/internal/outbound/report"
 	"github.com/postern/postern/internal/outbound/submit"
 	"github.com/postern/postern/internal/policy/door"
+	"github.com/postern/postern/internal/state/locks"
 )
 
 // makeObservers makes what is told of each decision. They last across reloads.
@@ -39,6 +40,14 @@ func (h *host) install(s *setup.Setup) {
 	services := s.Services
 	services.Notify = dsn.Notifier(s.Spool, s.Config.Hostname, time.Now)
 	services.Report = h.recorder.For(s.Reports)
+	services.Locked = func(ctx context.Context, lock locks.Lock) {
+		h.log.Warn("locked", "value", lock.Value, "rule", lock.Rule, "reason", lock.Reason)
+		h.metrics.Locked()
+		h.events.Locked(lock)
+		if err := s.Alerts.Send(ctx, lock); err != nil {
+			h.log.Error("the alert for a lock was not sent", "value", lock.Value, "error", err)
+		}
+	}
 	measured := s.Metrics != nil
 	if measured {
 		services.Timed = h.metrics.Latency

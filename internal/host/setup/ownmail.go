@@ -3,17 +3,21 @@ package setup
 import (
 	"context"
 	"fmt"
+	"slices"
+	"strings"
 	"time"
 
 	"github.com/postern/postern/internal/conf/config"
 	"github.com/postern/postern/internal/conf/tomlfile"
+	"github.com/postern/postern/internal/mail/address"
+	"github.com/postern/postern/internal/outbound/alert"
 	"github.com/postern/postern/internal/outbound/report"
 	"github.com/postern/postern/internal/outbound/submit"
 	"github.com/postern/postern/internal/policy/door"
 	"github.com/postern/postern/internal/state/turns"
 )
 
-// compileOwnMail prepares the mail that Postern writes itself: notices and DMARC reports.
+// compileOwnMail prepares the mail that Postern writes itself: notices, alerts and DMARC reports.
 func (s *Setup) compileOwnMail(dir string, problems *tomlfile.Problems) {
 	c := s.Config
 	s.Spool = submit.Compile(c.Submit, c.Hostname, dir, problems)
@@ -21,6 +25,14 @@ func (s *Setup) compileOwnMail(dir string, problems *tomlfile.Problems) {
 	s.Reports = report.Compile(c.DMARC, deps, problems)
 
 	s.Services.Turns = turns.New(s.Store)
+
+	s.Alerts = alert.Alerter{Hostname: c.Hostname, Spool: s.Spool, Counters: s.Store}
+	if c.Accounts.Has("alert") {
+		s.Alerts.To = address.Parse(strings.TrimSpace(c.Accounts.Alert))
+		if to := s.Alerts.To; !to.Valid() || to.Domain == "" || to.Routes() {
+			problems.Addf(c.Accounts.At("alert"), "accounts.alert: %q is not an address", c.Accounts.Alert)
+		}
+	}
 
 	// Only a daemon sends these. For a command, the policy just acts as if it did.
 	s.Services.Notify = func(context.Context, door.Notice) error { return nil }
@@ -46,5 +58,8 @@ func (s *Setup) checkOwnMail(problems, warnings *tomlfile.Problems) {
 		problems.Addf(c.Message.At("mixed"), `mixed = "notify" sends notices that the relay gate would refuse; %s`, cure)
 	case c.DMARC.Sends():
 		warnings.Addf(c.DMARC.Pos(), "the relay gate would refuse DMARC reports, if submit.server asks it; %s", cure)
+	}
+	if to := s.Alerts.To; cure != "" && !to.IsNull() && !slices.Contains(c.LocalDomains.Strings(), to.Domain) {
+		warnings.Addf(c.Accounts.At("alert"), "unless %s is a local domain, the relay gate would refuse the alerts; %s", to.Domain, cure)
 	}
 }

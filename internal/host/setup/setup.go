@@ -22,13 +22,16 @@ import (
 	"github.com/postern/postern/internal/net/resolver"
 	"github.com/postern/postern/internal/observe/events"
 	"github.com/postern/postern/internal/outbound"
+	"github.com/postern/postern/internal/outbound/alert"
 	"github.com/postern/postern/internal/outbound/report"
 	"github.com/postern/postern/internal/outbound/submit"
 	"github.com/postern/postern/internal/policy/door"
 	"github.com/postern/postern/internal/state"
 	"github.com/postern/postern/internal/state/connections"
+	"github.com/postern/postern/internal/state/contacts"
 	"github.com/postern/postern/internal/state/greylist"
 	"github.com/postern/postern/internal/state/liststore"
+	"github.com/postern/postern/internal/state/locks"
 	"github.com/postern/postern/internal/state/opener"
 	"github.com/postern/postern/internal/state/redisconn"
 )
@@ -60,6 +63,7 @@ type Setup struct {
 	Routes   *routes.Routes
 	Outbound *outbound.Policies
 	Spool    *submit.Spool
+	Alerts   alert.Alerter
 	Events   *events.Settings
 	Reports  *report.Settings
 	Listeners
@@ -158,6 +162,9 @@ func (s *Setup) connect(dir string, o Options, problems *tomlfile.Problems) {
 
 func (s *Setup) makeServices(o Options, problems *tomlfile.Problems) {
 	s.Services = door.Services{Now: time.Now, Resolver: s.dns, Counters: s.Store, Greylist: s.greylist, Connections: s.Connections, Lists: s.ListStore}
+	s.Services.Locks = locks.Keeper{Store: s.Store}
+	s.Services.Contacts = contacts.Book{Values: s.Store, Delimiters: s.Config.RecipientDelimiter, Remember: time.Duration(s.Config.Contacts.Learn)}
+	s.Services.Warn = func(what string, err error) { o.Log.Warn(what, "error", err) }
 	if o.WrapResolver != nil {
 		s.Services.Resolver = o.WrapResolver(s.dns)
 	}

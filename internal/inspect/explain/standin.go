@@ -16,6 +16,7 @@ import (
 	"github.com/postern/postern/internal/state"
 	"github.com/postern/postern/internal/state/connections"
 	"github.com/postern/postern/internal/state/greylist"
+	"github.com/postern/postern/internal/state/locks"
 )
 
 func (w World) orReal(s *setup.Setup) World {
@@ -37,7 +38,11 @@ func (w World) orReal(s *setup.Setup) World {
 // services change nothing, even where the Setup's own store could be written to.
 func (p *Player) services() door.Services {
 	store := peekingStore{p.world.Store, p}
+	book := p.setup.Services.Contacts
+	book.Values = store
 	return door.Services{
+		Locks:       locks.Keeper{Store: store},
+		Contacts:    book,
 		Now:         p.world.Now,
 		Resolver:    recordedDNS{p},
 		Counters:    store,
@@ -119,6 +124,27 @@ func (s peekingStore) Take(ctx context.Context, now time.Time, c state.Counter, 
 
 func (s peekingStore) GiveBack(_ context.Context, _ time.Time, c state.Counter, amount int64, _ time.Time) error {
 	s.player.current.Load().taken[c] -= amount
+	return nil
+}
+
+// TakeDistinct lets the case's own new members take room from the limit.
+func (s peekingStore) TakeDistinct(ctx context.Context, now time.Time, c state.Counter, limit state.Limit, member string) (state.Usage, error) {
+	taken := s.player.current.Load().taken
+	seen := state.Counter{Rule: c.Rule, Value: c.Value + "\x00" + member}
+	usage, err := s.PeekDistinct(ctx, now, c, limit, member)
+	usage.Used += taken[c] - taken[seen]
+	switch {
+	case usage.Known || taken[seen] > 0 || !usage.Allowed:
+	case usage.Used > limit.Max:
+		usage.Allowed, usage.Used = false, limit.Max
+	default:
+		taken[c]++
+		taken[seen] = 1
+	}
+	return usage, err
+}
+
+func (s peekingStore) Update(context.Context, time.Time, string, string, state.Change) error {
 	return nil
 }
 

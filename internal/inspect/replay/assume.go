@@ -23,9 +23,9 @@ type past struct {
 	throttled bool
 }
 
-// stoppedBy reports whether the rule refused the recipient, or would have but for shadow.
+// stoppedBy reports whether the rule refused or held the recipient, or would have but for shadow.
 func (p *past) stoppedBy(rule string) bool {
-	return p.Rule == rule && p.Reply != "" || inShadow(p.Shadow, rule)
+	return p.Rule == rule && (p.Reply != "" || p.Action == string(door.Hold)) || inShadow(p.Shadow, rule)
 }
 
 func (p *past) names(rule string) bool {
@@ -83,7 +83,11 @@ func (a *assumer) play(ctx context.Context, c explain.Case, decisions []*door.De
 func (a *assumer) assume(step door.Step, holds bool) bool {
 	then, lacks := a.pasts[step.Recipient], ""
 	for _, fact := range step.Facts {
-		if lacks = a.lacks(fact); lacks != "" {
+		lacks = a.lacks(fact)
+		if fact.Name == "contact" || fact.Name == "sender.contact" {
+			lacks = "the contacts at the time"
+		}
+		if lacks != "" {
 			break
 		}
 	}
@@ -104,5 +108,9 @@ func (a *assumer) assume(step door.Step, holds bool) bool {
 type fullStore struct{ state.Store }
 
 func (fullStore) Peek(_ context.Context, _ time.Time, _ state.Counter, limit state.Limit, _ int64) (state.Usage, error) {
+	return state.Usage{Used: limit.Max}, nil
+}
+
+func (fullStore) PeekDistinct(_ context.Context, _ time.Time, _ state.Counter, limit state.Limit, _ string) (state.Usage, error) {
 	return state.Usage{Used: limit.Max}, nil
 }

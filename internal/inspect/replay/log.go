@@ -48,6 +48,8 @@ func (l *logReplay) replay(ctx context.Context, m *history.Mail) {
 			l.report.passedOn++
 		case d.Fault || d.Rule == door.RuleLate || d.Rule == door.RuleHops:
 			l.report.skip("recipient", "deferred by a fault at the time", "")
+		case d.Rule == door.RuleLock:
+			l.report.skip("recipient", "locked by hand at the time", "")
 		case standing == history.Final:
 			final = append(final, d)
 		default:

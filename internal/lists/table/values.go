@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"slices"
 	"strings"
 	"sync/atomic"
 	"time"
@@ -61,11 +62,32 @@ func (v *Values) ForLogin(ctx context.Context, login string, fit Fit) (Row, erro
 	}}, fit)
 }
 
+// ForOwner asks in the order of Postfix's smtpd_sender_login_maps: the address,
+// that without its tag, the name alone if byName, and @domain.
+func (v *Values) ForOwner(ctx context.Context, a address.Address, byName bool) (Row, error) {
+	a = a.Folded()
+	base := a.Untagged(v.delimiters)
+	keys := []string{a.String(), base.String()}
+	if byName {
+		keys = append(keys, a.Local, base.Local)
+	}
+	return v.forKeys(ctx, slices.Compact(append(keys, "@"+a.Domain)))
+}
+
 // ForKey returns the row of that very key, and of no less specific one.
 func (v *Values) ForKey(ctx context.Context, key string) (Row, error) {
-	spelt := valueKey(key).key
-	return v.find(ctx, question{whole: key, candidates: func(try func(candidate) bool) {
-		_ = try(candidate{rest: key}) && try(candidate{form: formUser, rest: spelt}) // for tables, and for memory
+	return v.forKeys(ctx, []string{key})
+}
+
+// forKeys shows a table that does its own matching only the first key.
+func (v *Values) forKeys(ctx context.Context, keys []string) (Row, error) {
+	return v.find(ctx, question{whole: keys[0], candidates: func(try func(candidate) bool) {
+		for _, key := range keys {
+			forTables, forMemory := candidate{rest: key}, candidate{form: formUser, rest: valueKey(key).key}
+			if !try(forTables) || !try(forMemory) {
+				return
+			}
+		}
 	}}, nil)
 }
 

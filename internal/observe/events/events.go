@@ -18,6 +18,7 @@ import (
 	"github.com/postern/postern/internal/outbound/backlog"
 	"github.com/postern/postern/internal/outbound/relayd"
 	"github.com/postern/postern/internal/policy/door"
+	"github.com/postern/postern/internal/state/locks"
 )
 
 const (
@@ -91,6 +92,18 @@ func (s *Sink) Decision(d *door.Decision) {
 	s.add(func() []byte {
 		var scratch [1024]byte
 		return slices.Clone(d.AppendJSON(scratch[:0]))
+	})
+}
+
+// Locked sends a new lock.
+func (s *Sink) Locked(lock locks.Lock) {
+	s.add(func() []byte {
+		event, _ := json.Marshal(struct { // none of its types can fail
+			Time time.Time `json:"time"`
+			Msg  string    `json:"msg"`
+			locks.Lock
+		}{lock.Since, "lock", lock})
+		return event
 	})
 }
 

@@ -132,3 +132,6 @@ func lookupResult(ctx context.Context, answer resolver.Answer, err error) string
 		return answered
 	}
 }
+
+// Locked counts a new lock.
+func (m *Metrics) Locked() { m.locks.Inc() }

@@ -34,6 +34,8 @@ type Metrics struct {
 	dnsLatency   prometheus.Observer
 	deliveries   *prometheus.CounterVec
 
+	locks prometheus.Counter
+
 	reloads      *prometheus.CounterVec
 	reloadFailed prometheus.Gauge
 }
@@ -61,6 +63,8 @@ func New(daemon, version string, sources Sources) *Metrics {
 	m.lookups = m.counter("postern_dns_lookups_total", "DNS lookups, those answered from the cache included.", "result")
 	m.dnsLatency = m.histogram("postern_dns_lookup_duration_seconds", "How long a DNS lookup took.").WithLabelValues()
 	m.deliveries = m.counter("postern_deliveries_total", "relayd's attempts, one for each recipient.", "status")
+
+	m.locks = m.counter("postern_locks_total", "Locks that a limit has set.").WithLabelValues()
 
 	m.reloads = m.counter("postern_reloads_total", "Attempts to read the policy file again.", "result")
 	m.reloadFailed = m.gauge("postern_last_reload_failed", "1 while an older policy is in force than the file holds.").WithLabelValues()

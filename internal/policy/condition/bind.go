@@ -155,6 +155,8 @@ func (b *binder[S]) replaceCall(node *ast.Node, call *ast.CallNode) {
 		lookup, err := b.vocabulary.Lookup(first[0])
 		b.fail(err)
 		b.patch(node, name, readerOf(lookup), call.Arguments[1])
+	case name == OwnsFunc && count == 1:
+		b.patch(node, name, readerOf(b.vocabulary.Owns), call.Arguments[0])
 	default:
 		b.fail(badCall(name))
 	}
@@ -165,6 +167,10 @@ func badCall(name string) error {
 		HeaderFunc: `header("Subject")`,
 		ListedFunc: `listed("file:vips.txt", sender.address)`,
 		LookupFunc: `lookup("redis:KEY", sender.domain)`,
+		OwnsFunc:   `owns(sender.address)`,
+	}
+	if name == OwnsFunc {
+		return fmt.Errorf("%s is called like %s", name, usage[name])
 	}
 	if example, ok := usage[name]; ok {
 		return fmt.Errorf("%s is called like %s, with the first argument written out", name, example)

@@ -62,15 +62,17 @@ const (
 	HeaderFunc = "header"
 	ListedFunc = "listed"
 	LookupFunc = "lookup"
+	OwnsFunc   = "owns"
 )
 
 // Vocabulary is all that a condition may name. The first argument of each
-// function must be written out, so that it can be checked and bound at load.
+// function but Owns must be written out, so that it can be checked and bound at load.
 type Vocabulary[S any] struct {
 	Facts  map[string]Fact[S]
 	Header func(name string) (func(S) string, error)
 	Listed func(entries []string) func(subject S, value string) bool
 	Lookup func(key string) (func(subject S, field string) string, error)
+	Owns   func(subject S, address string) bool
 }
 
 // Fact finds a fact by its name.

@@ -14,6 +14,7 @@ const (
 	RuleLate   = "late difference"
 	RuleHops   = "hop limit"
 	RuleSize   = "max_size"
+	RuleLock   = "account lock"
 	RuleSign   = "sign"
 	RuleNotify = "notify"
 )
@@ -22,6 +23,6 @@ const (
 func BuiltInRules() []string {
 	return []string{
 		RuleDefault, RuleGate, RuleProxy, RuleSplit, RuleRetry, RuleSplitLimit, RuleBlocks, RuleLate,
-		RuleHops, RuleHeaders, RuleSize, RuleSign, RuleNotify, RulePath,
+		RuleHops, RuleHeaders, RuleSize, RuleLock, RuleSign, RuleNotify, RulePath,
 	}
 }

@@ -14,7 +14,9 @@ import (
 	"github.com/postern/postern/internal/mailauth/spf"
 	"github.com/postern/postern/internal/net/resolver"
 	"github.com/postern/postern/internal/state"
+	"github.com/postern/postern/internal/state/contacts"
 	"github.com/postern/postern/internal/state/greylist"
+	"github.com/postern/postern/internal/state/locks"
 	"github.com/postern/postern/internal/state/turns"
 )
 
@@ -27,6 +29,8 @@ type Services struct {
 	Counters    state.Counters
 	Greylist    *greylist.Greylist
 	Turns       *turns.Memory
+	Locks       locks.Keeper
+	Contacts    contacts.Book
 	Connections Connections
 	Redis       Redis         // nil without [redis]
 	Keys        *keyring.Ring // nil without [[sign]]
@@ -41,6 +45,10 @@ type Services struct {
 	Submits bool
 	// Report, if set, is told of each message from outside that was not deferred.
 	Report func(context.Context, Authenticated)
+	// Locked, if set, is told of each new lock.
+	Locked func(context.Context, locks.Lock)
+	// Warn, if set, is told of a failure that changes no verdict.
+	Warn func(what string, err error)
 	// Log, if set, gets each verdict. It must not keep the pointer.
 	Log func(*Decision)
 	// Trace, if set, gets each rule that is walked.

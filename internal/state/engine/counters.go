@@ -33,18 +33,43 @@ func (s store) GiveBack(ctx context.Context, now time.Time, c state.Counter, amo
 	return s.Apply(ctx, now.UnixMilli(), &record.GiveBack{Key: record.CounterKey(c), Amount: amount, TakenAt: takenAt.UnixMilli()})
 }
 
+func (s store) TakeDistinct(ctx context.Context, now time.Time, c state.Counter, limit state.Limit, member string) (usage state.Usage, err error) {
+	if limit.Max < 0 || limit.Per < time.Millisecond {
+		return usage, fmt.Errorf("cannot count against a limit of %d per %v", limit.Max, limit.Per)
+	}
+	key := record.DistinctKey(c)
+	err = s.update(ctx, now, key, func(old string) (next record.Entry, err error) {
+		next, usage, err = record.TakeDistinct(key, old, now.UnixMilli(), min(limit.Max, record.MaxNumber), limit.Per.Milliseconds(), member)
+		return next, err
+	})
+	return usage, err
+}
+
+func (s store) PeekDistinct(ctx context.Context, now time.Time, c state.Counter, limit state.Limit, member string) (state.Usage, error) {
+	return ReadOnly(s.Backend).TakeDistinct(ctx, now, c, limit, member)
+}
+
 func (s store) Reset(ctx context.Context, now time.Time, c state.Counter) error {
+	if err := s.Apply(ctx, now.UnixMilli(), &record.Put{Key: record.DistinctKey(c)}); err != nil {
+		return err
+	}
 	return s.Apply(ctx, now.UnixMilli(), &record.Put{Key: record.CounterKey(c)})
 }
 
 func (s store) Show(ctx context.Context, now time.Time, c state.Counter) (state.Count, bool, error) {
-	key := record.CounterKey(c)
+	count, err := s.count(ctx, now, record.CounterKey(c))
+	if err == nil && count.Used == 0 {
+		count, err = s.count(ctx, now, record.DistinctKey(c))
+	}
+	return count, count.Used > 0, err
+}
+
+func (s store) count(ctx context.Context, now time.Time, key string) (state.Count, error) {
 	e, err := s.Backend.Get(ctx, key)
 	if err != nil {
-		return state.Count{}, false, err
+		return state.Count{}, err
 	}
-	count, err := record.ParseCount(key, e, now.UnixMilli())
-	return count, count.Used > 0, err
+	return record.ParseCount(key, e, now.UnixMilli())
 }
 
 // Top trims its candidates as it goes, so that memory follows n and not the
@@ -62,7 +87,7 @@ func (s store) Top(ctx context.Context, now time.Time, rule string, n int) ([]st
 		})
 		top = top[:min(len(top), max(n, 0))]
 	}
-	err := s.Scan(ctx, record.CounterPrefix(rule), func(key string, e record.Entry) error {
+	visit := func(key string, e record.Entry) error {
 		count, err := record.ParseCount(key, e, now.UnixMilli())
 		if count.Used > 0 {
 			top = append(top, count)
@@ -71,9 +96,11 @@ func (s store) Top(ctx context.Context, now time.Time, rule string, n int) ([]st
 			}
 		}
 		return err
-	})
-	if err != nil {
-		return nil, err
+	}
+	for _, prefix := range record.CounterPrefixes(rule) {
+		if err := s.Scan(ctx, prefix, visit); err != nil {
+			return nil, err
+		}
 	}
 	trim()
 	return top, nil

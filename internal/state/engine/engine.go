@@ -61,4 +61,27 @@ type dryTx func(key string) (record.Entry, error)
 func (get dryTx) Get(key string) (record.Entry, error) { return get(key) }
 func (dryTx) Put(string, record.Entry) error           { return nil }
 
+// update is optimistic: it tries again if the entry has changed since it was read.
+// In each round some caller wins, and most rounds have nothing to write.
+func (s store) update(ctx context.Context, now time.Time, key string, change func(old string) (record.Entry, error)) error {
+	ctx, cancel := context.WithTimeout(ctx, state.Timeout)
+	defer cancel()
+	for {
+		e, err := s.Backend.Get(ctx, key)
+		if err != nil {
+			return err
+		}
+		old := e.At(now.UnixMilli())
+		next, err := change(old)
+		if err != nil || next.Value == old {
+			return err
+		}
+		put := &record.Put{Key: key, Entry: next, IfValue: &old}
+		err = s.Apply(ctx, now.UnixMilli(), put)
+		if err != nil || put.Stored {
+			return err
+		}
+	}
+}
+
 func expiry(now time.Time, ttl time.Duration) int64 { return now.UnixMilli() + ttl.Milliseconds() }

@@ -43,6 +43,16 @@ func (s store) Add(ctx context.Context, now time.Time, space, key string, delta 
 	return add.Sum, nil
 }
 
+func (s store) Update(ctx context.Context, now time.Time, space, key string, change state.Change) error {
+	return s.update(ctx, now, record.ValueKey(space, key), func(old string) (record.Entry, error) {
+		value, ttl, err := change(old)
+		if value == "" {
+			return record.Entry{}, err
+		}
+		return record.Entry{Value: value, Expires: expiry(now, ttl)}, err
+	})
+}
+
 func (s store) Delete(ctx context.Context, now time.Time, space, key string) error {
 	return s.Apply(ctx, now.UnixMilli(), &record.Put{Key: record.ValueKey(space, key)})
 }

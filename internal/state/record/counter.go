@@ -3,6 +3,7 @@ package record
 import (
 	"slices"
 	"strconv"
+	"strings"
 	"time"
 
 	"github.com/postern/postern/internal/state"
@@ -102,7 +103,11 @@ func (w *window) entry() Entry {
 // ParseCount returns the counter that an entry holds. Its Used is 0 if nothing
 // is left in its window.
 func ParseCount(key string, e Entry, now int64) (state.Count, error) {
-	w, err := parseWindow(key, e, now)
+	parse := parseWindow
+	if strings.HasPrefix(key, distinctPrefix) {
+		parse = distinctWindow
+	}
+	w, err := parse(key, e, now)
 	w.redate(now)
 	count := state.Count{
 		Counter: counterOf(key),

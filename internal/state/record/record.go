@@ -3,6 +3,7 @@
 // expires. Keys and values are the same in SQLite and in Redis:
 //
 //	counter:RULE:VALUE               PER MAX, then LAST SPAN AMOUNT for each slot
+//	distinct:RULE:VALUE              PER MAX, then a line of EXPIRES HASH for each member
 //	triplet:CLIENT SENDER RECIPIENT  the time of the first attempt, or "passed"
 //	retries:CLIENT                   how many triplets the client has retried
 //	open:CLIENT                      HOLDER COUNT EXPIRES for each daemon
@@ -38,6 +39,14 @@ type Entry struct {
 
 // Live reports whether the entry exists at the time now.
 func (e Entry) Live(now int64) bool { return e.Expires > now }
+
+// At returns the value at the time now, which is "" once it has expired.
+func (e Entry) At(now int64) string {
+	if !e.Live(now) {
+		return ""
+	}
+	return e.Value
+}
 
 // Tx is a store in the middle of an atomic step.
 type Tx interface {

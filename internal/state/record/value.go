@@ -7,14 +7,17 @@ type Put struct {
 	Key      string
 	Entry    Entry
 	IfAbsent bool
+	// IfValue, if set, is what the key must hold. A missing key holds "".
+	IfValue *string
 
 	Stored bool
 }
 
 // Apply implements Change.
 func (p *Put) Apply(tx Tx, now int64) error {
-	if p.IfAbsent {
-		if e, err := tx.Get(p.Key); err != nil || e.Live(now) {
+	if p.IfAbsent || p.IfValue != nil {
+		e, err := tx.Get(p.Key)
+		if err != nil || p.IfAbsent && e.Live(now) || p.IfValue != nil && e.At(now) != *p.IfValue {
 			return err
 		}
 	}

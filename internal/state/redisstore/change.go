@@ -45,7 +45,11 @@ func (b *Backend) Apply(ctx context.Context, now int64, change record.Change) (e
 		}
 		_, err = b.run(ctx, now, "renew", c.Keys, args...)
 	case *record.Put:
-		a, err = b.run(ctx, now, "put", []string{c.Key}, c.Entry.Value, c.Entry.Expires, c.IfAbsent)
+		args := []any{c.Entry.Value, c.Entry.Expires, c.IfAbsent}
+		if c.IfValue != nil {
+			args = append(args, *c.IfValue)
+		}
+		a, err = b.run(ctx, now, "put", []string{c.Key}, args...)
 		c.Stored = a.yes()
 	case *record.Add:
 		a, err = b.run(ctx, now, "add", []string{c.Key}, c.Delta, c.Expires)

@@ -172,6 +172,7 @@ end
 
 function changes.put()
   if argument(3) == 1 and get(key) then return 'no', 0 end
+  if ARGV[7] and (get(key) or '') ~= ARGV[7] then return 'no', 0 end
   put(key, ARGV[4], argument(2))
   return 'yes', 0
 end

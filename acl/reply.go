@@ -11,14 +11,13 @@ import (
 	"github.com/postern/postern/internal/policy/door"
 )
 
-func compileReject(c *compiler, r *rule) deed {
-	c.compileReply(r, door.Reply{Code: 550, Status: "5.7.1", Text: "Rejected by policy: " + r.Name})
-	return always(effect{ends: true})
-}
-
-func compileDefer(c *compiler, r *rule) deed {
-	c.compileReply(r, door.Reply{Code: 451, Status: "4.7.1", Text: "Deferred by policy: " + r.Name})
-	return always(effect{ends: true})
+// compileUsualReply is for a refusal whose action has no reply of its own.
+func (c *compiler) compileUsualReply(r *rule) {
+	usual := door.Reply{Code: 550, Status: "5.7.1", Text: "Rejected by policy: " + r.Name}
+	if r.action.ends == door.Defer {
+		usual = door.Reply{Code: 451, Status: "4.7.1", Text: "Deferred by policy: " + r.Name}
+	}
+	c.compileReply(r, usual)
 }
 
 // replyTemplate is a rule's refusal, with the facts in its text still to be filled in.
