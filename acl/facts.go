@@ -94,13 +94,8 @@ func (f *facts) headerText(name string) string {
 	return text
 }
 
-// author is the From address, or the null address unless there is exactly one.
-func (f *facts) author() address.Address {
-	return once(&f.from, func() address.Address {
-		from, _ := f.header().From()
-		return from
-	})
-}
+// author is the From address. It has no name, or is null, unless there is exactly one.
+func (f *facts) author() address.Address { return once(&f.from, f.header().SoleAuthor) }
 
 // hasBody is false for a door that sees none, and for a message too large to keep.
 func (f *facts) hasBody() bool {

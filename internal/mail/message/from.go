@@ -41,6 +41,18 @@ func (h Header) From() (address.Address, error) {
 	return authors[0], nil
 }
 
+// SoleAuthor is From, but gives only the domain if several authors share one.
+func (h Header) SoleAuthor() address.Address {
+	first, err := h.From()
+	if err != nil {
+		return address.Address{}
+	}
+	if authors, _ := mailboxes(h.All("From")[0].Unfolded()); len(authors) > 1 {
+		first.Local = ""
+	}
+	return first
+}
+
 // mailboxes reads an address list (RFC 5322 section 3.4), with groups (RFC
 // 6854). An item without an "@" is passed over: it is a group's name, or the
 // "Doe" of an unquoted "Doe, Jane <jane@example.org>".
