@@ -148,6 +148,7 @@ tests:
           - {labels: '{alertname="PosternHeldMixedMail", instance="a"}', value: 1}
 
   - name: a lock
+    interval: 1m
     input_series:
       - *running
       - {series: 'postern_locks_total{instance="a"}', values: "0 0 1x10"}
