@@ -39,7 +39,7 @@ func checkAccess(env *environment, s *setup.Setup, name string) (failures []erro
 func loadAsDaemon(env *environment, s *setup.Setup, name string, try func(*setup.Setup)) error {
 	account, err := user.Lookup(cmp.Or(name, daemonUser))
 	switch {
-	case name == "" && (err != nil || os.Geteuid() != 0):
+	case name == "" && (account == nil || os.Geteuid() != 0):
 		return nil
 	case err != nil:
 		return fmt.Errorf("--user: %w", err)

@@ -9,7 +9,6 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/postern/postern/internal/conf/textfile"
 	"github.com/postern/postern/internal/lists/tablefile"
 )
 
@@ -69,7 +68,7 @@ func (r optionReader) readFile(path string, depth int) error {
 	if err != nil {
 		return err
 	}
-	text, err := textfile.Decode(data)
+	text, err := tablefile.Decode(data)
 	if err != nil {
 		return fmt.Errorf("%s: %w", path, err)
 	}

@@ -9,8 +9,6 @@ import (
 	"time"
 
 	"golang.org/x/text/cases"
-
-	"github.com/postern/postern/internal/conf/textfile"
 )
 
 const (
@@ -106,7 +104,7 @@ func readLines(path string) ([]string, error) {
 	if err != nil {
 		return nil, err
 	}
-	text, err := textfile.Decode(data)
+	text, err := Decode(data)
 	if err != nil {
 		return nil, fmt.Errorf("%s: %w", path, err)
 	}

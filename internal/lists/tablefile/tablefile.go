@@ -6,6 +6,7 @@
 package tablefile
 
 import (
+	"bytes"
 	"fmt"
 	"maps"
 	"path/filepath"
@@ -40,9 +41,19 @@ var (
 	indentedSecret = regexp.MustCompile(`^\s+(password|bind_pw)\s*=`)
 )
 
+// Decode is textfile.Decode, but it also takes a file in Latin-1 and the like, for
+// Postfix and MySQL read bytes, and an old comment must not make a table unusable.
+func Decode(data []byte) (string, error) {
+	text, err := textfile.Decode(data)
+	if err != nil && !bytes.Contains(data, []byte{0}) {
+		return strings.ReplaceAll(string(data), "\r\n", "\n"), nil
+	}
+	return text, err
+}
+
 // Parse reads main.cf's syntax. Its error is a *textfile.Error.
 func Parse(path string, data []byte) (*File, error) {
-	text, err := textfile.Decode(data)
+	text, err := Decode(data)
 	if err != nil {
 		return nil, err
 	}

@@ -11,7 +11,7 @@ import (
 
 func TestAFileSavedOnWindowsReadsTheSame(t *testing.T) {
 	const text = "password = a#b $c \nquery = SELECT 1\n# why\n\n\tFROM t"
-	for _, saved := range []string{text, "\uFEFF" + strings.ReplaceAll(text, "\n", "\r\n") + "\r\n"} {
+	for _, saved := range []string{text, "# f\xfcr Latin-1\r\n" + text, "\uFEFF" + strings.ReplaceAll(text, "\n", "\r\n") + "\r\n"} {
 		f, err := Parse("table.cf", []byte(saved))
 		if err != nil {
 			t.Fatal(err)
