@@ -70,6 +70,9 @@ func (i *importer) table(name string) (set dataSet, read bool, err error) {
 		i.differences.Addf(setting.at, "%s: %v", name, kind)
 		return set, false, nil
 	}
+	if err == nil && len(set.rows) == 0 {
+		i.differences.Addf(setting.at, "%s has no rows, so nothing is signed", name)
+	}
 	return set, err == nil, err
 }
 

@@ -208,6 +208,7 @@ func TestWhatIsNotExactBecomesAComment(t *testing.T) {
 		{asRefile + "MultipleSignatures 1", key, "*@x.a.example k\n*@*.a.example k", "may get other signatures", 2},
 		{"SigningTable DIR/signing\nKeyTable dsn:mysql://u:" + secret + "@h/d", "", "", "of the kind dsn: cannot be read", 0},
 		{"KeyTable DIR/keys\nSetupPolicyScript /s.lua", key, "", "runs no Lua", 0},
+		{asFile, key, "", "SigningTable has no rows", 0},
 		{asFile + "Mode v", key, "a.example k", "conf:3: Mode is not carried over", 1},
 		{asFile + "SenderHeaders Sender,From", key, "a.example k", "SenderHeaders is not carried over", 1},
 		{"\ufeffKeyTable DIR/keys\r\n# J\xf6rg\r\nSigningTable\tDIR/signing \r\nOversignHeaders From", "\ufeff" + key, "a.example k\r\n", "", 1},

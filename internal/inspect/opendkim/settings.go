@@ -54,12 +54,12 @@ func (i *importer) reviewSettings() {
 
 // advice is what the rest of the policy needs, for the same mail to be signed.
 func (i *importer) advice() []string {
-	hosts := "127.0.0.1, which OpenDKIM signed for,"
+	hosts := "127.0.0.1"
 	if i.has("InternalHosts") {
 		hosts = "the InternalHosts of " + i.get("InternalHosts").at.String()
 	}
 	return []string{
-		"Postern signs for logins and for relay.networks, so have " + hosts + " there.",
+		"Postern signs for logins and for relay.networks. Add " + hosts + " to relay.networks.",
 		"Mail from the sendmail command is signed only with milterd.local_listen.",
 		"The user that Postern runs as must be able to read the keys.",
 	}

@@ -16,6 +16,7 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/postern/postern/internal/conf/textfile"
 	"github.com/postern/postern/internal/mailauth"
 	"github.com/postern/postern/internal/mailauth/internal/signature"
 	"github.com/postern/postern/internal/net/resolver"
@@ -62,6 +63,10 @@ func GenerateKey(kind KeyType, bits int) (*Key, error) {
 // ParseKey reads the first private key in PEM data, in PKCS #1 or PKCS #8 form,
 // or else an Ed25519 key in bare base64.
 func ParseKey(data []byte) (*Key, error) {
+	text, err := textfile.Decode(data)
+	if err == nil { // otherwise there may be other bytes around a block, which PEM allows
+		data = []byte(text)
+	}
 	for block, rest := pem.Decode(data); block != nil; block, rest = pem.Decode(rest) {
 		if !strings.HasSuffix(block.Type, "PRIVATE KEY") {
 			continue
@@ -84,7 +89,7 @@ func ParseKey(data []byte) (*Key, error) {
 // parseBareKey reads an Ed25519 key as rspamd writes it: the base64 of the seed,
 // which the public key may follow.
 func parseBareKey(text string) (*Key, error) {
-	raw, err := base64.StdEncoding.DecodeString(strings.Join(strings.Fields(strings.TrimPrefix(text, "\ufeff")), ""))
+	raw, err := base64.StdEncoding.DecodeString(strings.Join(strings.Fields(text), ""))
 	if err != nil || len(raw) != ed25519.SeedSize && len(raw) != ed25519.PrivateKeySize {
 		return nil, errors.New(`no private key: want a PEM file with "BEGIN PRIVATE KEY" or "BEGIN RSA PRIVATE KEY", or an Ed25519 key in base64`)
 	}

@@ -114,6 +114,7 @@ func TestKeyFiles(t *testing.T) {
 	}
 	block := func(kind string) string { return string(pem.EncodeToMemory(&pem.Block{Type: kind, Bytes: []byte{1}})) }
 	for data, want := range map[string]string{
+		"\ufeff" + pkcs8(e): e.Record(),
 		pkcs8(r):            r.Record(),
 		string(pkcs1PEM(r)): r.Record(),
 		block("PUBLIC KEY") + strings.ReplaceAll(pkcs8(e), "\n", "\r\n"): e.Record(),
