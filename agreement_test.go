@@ -37,7 +37,7 @@ func TestExplainAgreesWithBothDoors(t *testing.T) {
 		random := policytest.NewRandom(seed)
 		text := random.Policy([]string{"split", "retry", "divert", "notify"}[seed%4]) + "[milterd]\n"
 		s := policytest.Load(t, text, policytest.RandomZone()...)
-		s.Services.Log = func(d *door.Decision) {
+		s.Services.Log = func(d door.Decision) {
 			if d.Rule == door.RuleRetry {
 				mta.mustTakeTurns.Store(true)
 			}

@@ -25,9 +25,7 @@ func askGreylist(t *trial, periods state.Periods) effect {
 	if t.dry {
 		ask = t.policy.services.Greylist.Peek
 	}
-	ctx, cancel := t.within(state.Timeout)
-	defer cancel()
-	standing, err := ask(ctx, t.now(), attempt, periods)
+	standing, err := ask(t.forStore(), t.now(), attempt, periods)
 	t.failOn(err)
 	e := effect{passes: standing.Passes(), detail: string(standing.Reason)}
 	if !e.passes {

@@ -166,7 +166,7 @@ func (l *limit) countDistinct(t *trial, value string, most int64) effect {
 	if t.dry {
 		ask = t.policy.services.Counters.PeekDistinct
 	}
-	usage, err := ask(t.ctx, t.now(), state.Counter{Rule: t.rule.Name, Value: value}, state.Limit{Max: most, Per: l.per}, member)
+	usage, err := ask(t.forStore(), t.now(), state.Counter{Rule: t.rule.Name, Value: value}, state.Limit{Max: most, Per: l.per}, member)
 	t.failOn(err)
 	return l.judge(t, value, usage, most, "values of "+t.rule.Limit.Distinct)
 }
@@ -224,9 +224,7 @@ func (l *limit) ask(t *trial, wanted *take, most int64) state.Usage {
 	if t.dry {
 		ask = t.policy.services.Counters.Peek
 	}
-	ctx, cancel := t.within(state.Timeout)
-	defer cancel()
-	usage, err := ask(ctx, wanted.at, wanted.key.counter, state.Limit{Max: most, Per: l.per}, wanted.amount)
+	usage, err := ask(t.forStore(), wanted.at, wanted.key.counter, state.Limit{Max: most, Per: l.per}, wanted.amount)
 	t.failOn(err)
 	return usage
 }

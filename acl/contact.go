@@ -53,7 +53,7 @@ func (t *trial) claimsOf(mailbox, other address.Address, proof func() mailauth.O
 	if !known {
 		// A store that hangs must not cost its time for each recipient.
 		if t.contactsErr == nil {
-			result.entries, t.contactsErr = t.policy.services.Contacts.Find(t.ctx, t.now(), mailbox, other)
+			result.entries, t.contactsErr = t.policy.services.Contacts.Find(t.forStore(), t.now(), mailbox, other)
 		}
 		result.err = t.contactsErr
 		remember(&t.contacts, key, result)

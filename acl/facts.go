@@ -59,6 +59,17 @@ func (f *facts) within(limit time.Duration) (context.Context, context.CancelFunc
 	return context.WithTimeout(f.ctx, min(limit, time.Until(f.ends)))
 }
 
+// forStore is for a call of the state store, which bounds its own time. It only has to
+// fail at once if the stage is over.
+func (f *facts) forStore() context.Context {
+	if time.Now().Before(f.ends) {
+		return f.ctx
+	}
+	late, cancel := f.within(0)
+	cancel()
+	return late
+}
+
 func (f *facts) now() time.Time { return f.policy.services.Now() }
 
 func (f *facts) warn(what string, err error) {

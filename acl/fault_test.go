@@ -154,7 +154,7 @@ func (s randomSite) enter(broken outage) (*setup.Setup, door.Services, *world) {
 	services.Resolver, services.Redis, services.Turns = worldDNS{w}, worldRedis{w}, turns.New(nil)
 	services.Counters, services.Greylist = w, greylist.New(w)
 	services.Notify = func(context.Context, door.Notice) error { return w.errIf(spoolFull) }
-	services.Log = func(d *door.Decision) { w.log = append(w.log, *d) }
+	services.Log = func(d door.Decision) { w.log = append(w.log, d) }
 	services.Checks = map[string]*configured.Check{}
 	for name, c := range loaded.Services.Checks {
 		services.Checks[name] = configured.New(worldCheck{w, c.Needs()}, c.Options)

@@ -97,7 +97,7 @@ func (l *limit) lockOn(t *trial, value string) (lock locks.Lock, found bool) {
 	if l.lock == 0 || l.byLogin || t.rule.shadow {
 		return lock, false
 	}
-	held, err := t.policy.services.Locks.On(t.ctx, t.now(), value)
+	held, err := t.policy.services.Locks.On(t.forStore(), t.now(), value)
 	t.failOn(err)
 	i := slices.IndexFunc(held, func(lock locks.Lock) bool { return lock.Rule == t.rule.Name })
 	if i < 0 {

@@ -13,7 +13,7 @@ func (f *facts) log(c *fate) door.Verdict {
 	if f.policy.services.Log == nil {
 		return v
 	}
-	d := &door.Decision{
+	d := door.Decision{
 		Time: f.now(), Door: f.role.daemon, MTA: f.role.mta, Part: f.role.part, Stage: string(f.stage),
 		ID: f.envelope.ID, QueueID: f.envelope.QueueID,
 		Client: f.client.IP, ClientName: f.client.Name, Helo: f.client.Helo, Login: peer.Login, TLS: f.client.TLS,

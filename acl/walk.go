@@ -12,7 +12,7 @@ import (
 type walk struct {
 	*facts
 	fate
-	trial    trial
+	trial    *trial   // apart, since conditions keep it from living on the stack
 	forecast forecast // at RCPT
 
 	ended       bool
@@ -31,7 +31,7 @@ func newWalk(f *facts, counted *tally, rcpt *recipient, at place) *walk {
 	return &walk{
 		facts: f,
 		fate:  fate{rcpt: rcpt, address: at.address},
-		trial: trial{facts: f, tally: counted, rcpt: rcpt, place: at, tracing: f.policy.services.Trace != nil},
+		trial: &trial{facts: f, tally: counted, rcpt: rcpt, place: at, tracing: f.policy.services.Trace != nil},
 		// An external relay has accepted the mail already, so only the gate refuses at RCPT.
 		waiting: f.clientIsHidden(),
 	}
@@ -100,7 +100,7 @@ func (w *walk) step(r *rule, below []*rule) door.Result {
 	if why := w.passesOver(r); why != door.NotPassedOver {
 		return passedOver(why)
 	}
-	t := &w.trial
+	t := w.trial
 	applies := t.selects()
 	switch {
 	case t.failed():
@@ -188,14 +188,14 @@ func (w *walk) await(r *rule) door.Result {
 		return w.leaveToMilter()
 	}
 	if !r.shadow {
-		w.forecast.possible(&w.trial)
+		w.forecast.possible(w.trial)
 	}
 	return door.Result{Kind: door.Waits}
 }
 
 // carryOut gives a rule that applies its effect.
 func (w *walk) carryOut(r *rule) door.Result {
-	t := &w.trial
+	t := w.trial
 	t.dry, t.unsure = r.shadow && r.action.state == writes, w.unsure != nil
 	e := t.perform()
 	switch {
@@ -240,7 +240,7 @@ func (w *walk) decide(r *rule, e effect) door.Result {
 	if w.role.front() && r.action.refuses() && w.milterWouldThrottle() {
 		return w.leaveToMilter()
 	}
-	w.forecast.certain(&w.trial)
+	w.forecast.certain(w.trial)
 	if w.waiting && (r.action.refuses() || w.caps(r.action)) {
 		w.rcpt.awaits, w.ended = true, true
 		return door.Result{Kind: door.Waits}
@@ -256,7 +256,7 @@ func (w *walk) rulingOf(r *rule, e effect) ruling {
 	case w.caps(r.action):
 		return cappedRuling(r.label, "the rule says "+string(r.Action))
 	case r.action.refuses():
-		return refusal(r.label, r.reply.render(&w.trial, e), e.detail)
+		return refusal(r.label, r.reply.render(w.trial, e), e.detail)
 	default:
 		return ruling{action: r.action.ends, rule: r.label, reason: e.detail}
 	}
@@ -276,7 +276,7 @@ func (w *walk) onFault(r *rule) door.Result {
 	case r.action.ends == door.Accept:
 		// It matters only if a rule below would change the mail's fate.
 		w.unsure = f
-		w.forecast.possible(&w.trial)
+		w.forecast.possible(w.trial)
 	default:
 		w.endOnFault(r, f)
 	}
@@ -311,7 +311,7 @@ func (w *walk) leaveToMilter() door.Result {
 // get another answer than the policy's.
 func (w *walk) milterWouldThrottle() bool {
 	return slices.ContainsFunc(w.leftToMilter, func(r *rule) bool {
-		peek := w.trial
+		peek := *w.trial
 		peek.begin(r)
 		peek.dry = true
 		return r.action.endsWith(peek.perform()) || peek.fault != nil
@@ -324,7 +324,7 @@ func (w *walk) askChecksAhead(r *rule, below []*rule) {
 	if !slices.ContainsFunc(r.sureChecks, w.trial.hasYetToAsk) {
 		return
 	}
-	names, ahead := slices.Clone(r.sureChecks), w.trial
+	names, ahead := slices.Clone(r.sureChecks), *w.trial
 	for last := r; len(below) > 0 && (last.shadow || last.action.ends == ""); last, below = below[0], below[1:] {
 		next := below[0]
 		ahead.begin(next)

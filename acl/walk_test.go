@@ -127,7 +127,7 @@ func logged(t *testing.T, text string, m mail) []door.Decision {
 	t.Helper()
 	s := policytest.Load(t, site+text)
 	var lines []door.Decision
-	s.Services.Log = func(d *door.Decision) { lines = append(lines, *d) }
+	s.Services.Log = func(d door.Decision) { lines = append(lines, d) }
 	m.send(s.Policy.With(s.Services))
 	return lines
 }

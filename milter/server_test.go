@@ -135,7 +135,7 @@ func TestAPeerThatNeverReadsTimesOut(t *testing.T) {
 
 func TestAPanicEndsOnlyItsConnection(t *testing.T) {
 	s := policytest.Load(t, site)
-	s.Services.Log = func(d *door.Decision) {
+	s.Services.Log = func(d door.Decision) {
 		if d.Sender == "panic@example.net" {
 			panic("in the policy")
 		}
@@ -196,7 +196,7 @@ func TestPastTheCapOnMessagesTheAnswerIs4xx(t *testing.T) {
 	r.limits.messages = 1
 	judging, release := make(chan struct{}), make(chan struct{})
 	s := policytest.Load(t, site)
-	s.Services.Log = func(d *door.Decision) {
+	s.Services.Log = func(d door.Decision) {
 		if d.Sender == "slow@example.net" && d.Stage == "message" {
 			close(judging)
 			<-release

@@ -90,10 +90,10 @@ type decisions struct {
 func serveLogged(t *testing.T) *decisions {
 	d := &decisions{}
 	s := policytest.Load(t, site)
-	s.Services.Log = func(decision *door.Decision) {
+	s.Services.Log = func(decision door.Decision) {
 		d.mu.Lock()
 		defer d.mu.Unlock()
-		d.list = append(d.list, *decision)
+		d.list = append(d.list, decision)
 	}
 	d.rig = newRig(t).start(s.Policy.With(s.Services))
 	return d

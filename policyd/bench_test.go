@@ -10,6 +10,7 @@ import (
 	"testing"
 
 	"github.com/postern/postern/internal/observe/logline"
+	"github.com/postern/postern/internal/policy/door"
 	"github.com/postern/postern/internal/testkit/policytest"
 )
 
@@ -35,7 +36,7 @@ func BenchmarkRecipient(b *testing.B) {
 			log := logline.NewWriter(io.Discard)
 			b.Cleanup(func() { _ = log.Close() })
 			loaded := policytest.Load(b, basePolicy+rules+section)
-			loaded.Services.Log = log.Decision
+			loaded.Services.Log = func(d door.Decision) { log.Decision(&d) }
 			drive(b, startOn(b, loaded.Policy.With(loaded.Services)).addr)
 		})
 	}

@@ -101,7 +101,7 @@ func TestASlowRecipientUsesNoneOfTheGrace(t *testing.T) {
 	const slow = messageGrace + time.Second
 	for name, drainAfter := range map[string]time.Duration{"answered": slow, "in hand": slow - time.Millisecond} {
 		s := policytest.Load(t, basePolicy)
-		s.Services.Log = func(*door.Decision) { time.Sleep(slow) }
+		s.Services.Log = func(door.Decision) { time.Sleep(slow) }
 		policy := s.Policy.With(s.Services)
 		t.Run(name, func(t *testing.T) {
 			synctest.Test(t, func(t *testing.T) {

@@ -52,11 +52,11 @@ func (h *host) install(s *setup.Setup) {
 	if measured {
 		services.Timed = h.metrics.Latency
 	}
-	services.Log = func(decision *door.Decision) {
-		h.lines.Decision(decision)
-		h.events.Decision(decision)
+	services.Log = func(decision door.Decision) {
+		h.lines.Decision(&decision)
+		h.events.Decision(&decision)
 		if measured {
-			h.metrics.Decision(decision)
+			h.metrics.Decision(&decision)
 		}
 	}
 	h.events.Use(s.Events)

@@ -57,9 +57,9 @@ func (p *Player) services() door.Services {
 		Settings:    p.world.Settings,
 		Assume:      p.world.Assume,
 		Trace:       func(step door.Step) { p.current.Load().trace(step) },
-		Log: func(d *door.Decision) {
+		Log: func(d door.Decision) {
 			current := p.current.Load()
-			current.logged = append(current.logged, *d)
+			current.logged = append(current.logged, d)
 		},
 	}
 }

@@ -31,7 +31,7 @@ type traffic struct {
 func newTraffic(t testing.TB, s *setup.Setup) *traffic {
 	tr, services := &traffic{TB: t}, s.Services
 	services.Notify = func(context.Context, door.Notice) error { return nil }
-	services.Log = func(d *door.Decision) { tr.log, tr.lines = append(d.AppendJSON(tr.log), '\n'), tr.lines+1 }
+	services.Log = func(d door.Decision) { tr.log, tr.lines = append(d.AppendJSON(tr.log), '\n'), tr.lines+1 }
 	tr.policy = s.Policy.With(services)
 	return tr
 }

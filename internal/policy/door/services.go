@@ -49,8 +49,8 @@ type Services struct {
 	Locked func(context.Context, locks.Lock)
 	// Warn, if set, is told of a failure that changes no verdict.
 	Warn func(what string, err error)
-	// Log, if set, gets each verdict. It must not keep the pointer.
-	Log func(*Decision)
+	// Log, if set, gets each verdict.
+	Log func(Decision)
 	// Trace, if set, gets each rule that is walked.
 	Trace func(Step)
 	// Timed, if set, is told how long each answer took.
