@@ -51,7 +51,8 @@ func TestWarningsOfPostfixTables(t *testing.T) {
 		{"access:", "a@ REJECT\nb@ 450", "reject", "f:2: this line says 450"},
 		{"access:", "a@ REJECT\nb@ my_class", "reject", "f:2: this line says MY_CLASS"},
 		{"pcre:", "/a/ REJECT Go away", "reject", "f:1: the text after REJECT is not sent"},
-		{"access:", ".b.example REJECT", "reject", "f:1: .b.example matches nothing"},
+		{"access:", ".b.example REJECT", "reject", `f:1: ".b.example" matches nothing`},
+		{"access:", "b.example\u200b REJECT", "reject", "holds an invisible character"},
 		{"access:", "192.0.2.0/24 REJECT", "reject", "networks belong in a cidr: table"},
 		{"hash:", "b.example REJECT", "reject", `write "access:/`},
 	} {

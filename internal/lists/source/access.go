@@ -2,9 +2,11 @@ package source
 
 import (
 	"context"
+	"fmt"
 	"iter"
 	"net/netip"
 	"strings"
+	"unicode"
 
 	"github.com/postern/postern/internal/mail/address"
 )
@@ -46,7 +48,7 @@ func readAccess(text []byte, delimiters string) (Table, error) {
 	for _, line := range lines {
 		key, _ := line.Split()
 		if why := t.whyUnreachable(key); why != "" {
-			t.Unreachable = append(t.Unreachable, Line{line.Number, key + " " + why})
+			t.Unreachable = append(t.Unreachable, Line{line.Number, fmt.Sprintf("%.100q %s", key, why)})
 		}
 	}
 	return t, nil
@@ -56,6 +58,8 @@ func (t *AccessTable) whyUnreachable(key string) string {
 	_, hasDomain := t.places[accessKey(strings.TrimLeft(key, ".@"))]
 	_, notNetwork := netip.ParsePrefix(key)
 	switch {
+	case strings.ContainsFunc(key, func(r rune) bool { return !unicode.IsPrint(r) }):
+		return "matches nothing, since it holds an invisible character"
 	case notNetwork == nil:
 		return "matches nothing in an access table; networks belong in a cidr: table"
 	case strings.ContainsAny(key[:1], ".@") && !hasDomain:

@@ -147,7 +147,7 @@ func TestAnswersAreThoseOfPostmap(t *testing.T) {
 				}
 				postmaptest.WriteFile(t, path, text)
 				wanted := askPostmap(t, postmap, c.prefix+path, keys)
-				table, err := open(t, c.prefix, text)
+				table, err := open(c.prefix, text)
 				if err != nil {
 					t.Fatalf("seed %d: %v\n%s", seed, err, text)
 				}

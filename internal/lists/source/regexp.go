@@ -101,7 +101,7 @@ func (t *posix) operator(text string) { t.out, t.operand = t.out+text, -1 }
 
 func (t *posix) repeat(times string) error {
 	if t.operand < 0 {
-		return fmt.Errorf("there is nothing before %s to repeat; for Perl's syntax, name the file with pcre:", times)
+		return fmt.Errorf("there is nothing before %s to repeat; for Perl's syntax, name the file as pcre:FILE", times)
 	}
 	t.out = t.out[:t.operand] + "(?:" + t.out[t.operand:] + ")" + times
 	return nil
@@ -142,7 +142,7 @@ func (t *posix) escape(char string) error {
 	case isDigit(char[0]):
 		return errBackReference
 	case isAlphanumeric(char[0]): // Postfix takes it for the letter, or for nothing
-		return fmt.Errorf(`POSIX has no \%s; write a class such as [0-9], or name the file with pcre:`, char)
+		return fmt.Errorf(`POSIX has no \%s; write a class such as [0-9], or name the file as pcre:FILE`, char)
 	default:
 		t.atom(regexp.QuoteMeta(char))
 	}

@@ -2,8 +2,6 @@ package source_test
 
 import (
 	"errors"
-	"os"
-	"path/filepath"
 	"strings"
 	"testing"
 
@@ -11,22 +9,9 @@ import (
 	"github.com/postern/postern/internal/lists/source"
 )
 
-func open(t testing.TB, prefix, text string) (source.Table, error) {
-	t.Helper()
-	dir := t.TempDir()
-	if err := os.WriteFile(filepath.Join(dir, "table"), []byte(text), 0o600); err != nil {
-		t.Fatal(err)
-	}
-	types := map[string]source.Type{"regexp:": source.Regexp(dir), "pcre:": source.PCRE(dir), "cidr:": source.CIDR(dir), "access:": source.AccessFile(dir, "+")}
-	file, err := types[prefix].New("table", false)
-	if err != nil {
-		t.Fatal(err)
-	}
-	c, err := file.Read(t.Context(), source.Mark{})
-	if err != nil {
-		t.Fatal(err)
-	}
-	return c.Open()
+func open(prefix, text string) (source.Table, error) {
+	types := map[string]source.Type{"regexp:": source.Regexp(""), "pcre:": source.PCRE(""), "cidr:": source.CIDR(""), "access:": source.AccessFile("", "+")}
+	return source.OpenText(types[prefix], text)
 }
 
 var faultyFiles = []struct{ prefix, text, want string }{
@@ -67,7 +52,7 @@ var faultyFiles = []struct{ prefix, text, want string }{
 
 func TestFaultyFiles(t *testing.T) {
 	for _, c := range faultyFiles {
-		if _, err := open(t, c.prefix, c.text); err == nil || !strings.Contains(err.Error(), c.want) {
+		if _, err := open(c.prefix, c.text); err == nil || !strings.Contains(err.Error(), c.want) {
 			t.Errorf("%s%q: got %v, want %s", c.prefix, c.text, err, c.want)
 		}
 	}
@@ -75,7 +60,7 @@ func TestFaultyFiles(t *testing.T) {
 
 func TestFilesAsWindowsSavesThem(t *testing.T) {
 	for prefix, key := range map[string]string{"regexp:": "/^192/", "pcre:": `/^\d/`, "cidr:": "192.0.2.0/24", "access:": "192.0"} {
-		table, err := open(t, prefix, "\ufeff"+key+" REJECT\r\n# note\r\n go away ")
+		table, err := open(prefix, "\ufeff"+key+" REJECT\r\n# note\r\n go away ")
 		if err != nil {
 			t.Fatal(err)
 		}
@@ -93,7 +78,7 @@ func FuzzPostfixFiles(f *testing.F) {
 	f.Add("![::1]/128 OK\n\"a b\"@c OK", "::2")
 	f.Fuzz(func(t *testing.T, text, key string) {
 		for _, prefix := range []string{"regexp:", "pcre:", "cidr:", "access:"} {
-			table, err := open(t, prefix, text)
+			table, err := open(prefix, text)
 			if err == nil {
 				_, _, err = table.Lookup(t.Context(), key)
 			}

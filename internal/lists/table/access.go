@@ -82,7 +82,7 @@ func (l *Library) CompareAccess(list tomlfile.List, rule RuleEffect, warnings *t
 	for _, item := range list {
 		e := l.entriesOf(item)
 		notes := e.notes
-		advice := "give the lines with %s a file and a rule of their own, or name the file with access:"
+		advice := "give the lines with %s a file and a rule of their own, or name the file as access:FILE"
 		if table, ok := e.table.(source.Written); ok {
 			notes = reviewTable(table, item, e.notes.path, l.purposeOf(item), warnings)
 			advice = "give the lines with %s a file and a rule of their own, or tell them apart with lookup()"

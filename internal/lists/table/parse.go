@@ -157,11 +157,11 @@ func (p *parser) addWithAction(pos tomlfile.Pos, key, action, rest string) {
 	case v == noVerdict:
 		p.add(pos.Line, key)
 	case v != permits && v != refuses:
-		p.fail(pos.Line, fmt.Errorf("%s cannot be carried out: the rule that names a list gives all of its entries one action, so move %s to another list, or name the file with access:", action, quote(key)))
+		p.fail(pos.Line, fmt.Errorf("%s cannot be carried out: the rule that names a list gives all of its entries one action, so move %s to another list, or name the file as access:FILE", action, quote(key)))
 	default:
 		if len(notes.actions) > 0 && verdictOf(notes.actions[0].word) != v {
 			first := notes.actions[0]
-			p.fail(pos.Line, fmt.Errorf("this line says %s, but line %d says %s: a list has one meaning, so split the file in two, or name it with access:", action, first.pos.Line, first.word))
+			p.fail(pos.Line, fmt.Errorf("this line says %s, but line %d says %s: a list has one meaning, so split the file in two, or name it as access:FILE", action, first.pos.Line, first.word))
 		}
 		notes.note(pos, p.add(pos.Line, key), action, rest)
 	}

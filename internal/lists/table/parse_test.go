@@ -90,10 +90,10 @@ func TestBadEntries(t *testing.T) {
 
 func TestBadFiles(t *testing.T) {
 	for text, want := range map[string]string{
-		"a.example OK\nb.example\nc.example REJECT no": "list:3: this line says REJECT, but line 1 says OK: a list has one meaning, so split the file in two, or name it with access:",
-		"a.example 554 no\nb.example ok":               "list:2: this line says ok, but line 1 says 554: a list has one meaning, so split the file in two, or name it with access:",
+		"a.example OK\nb.example\nc.example REJECT no": "list:3: this line says REJECT, but line 1 says OK: a list has one meaning, so split the file in two, or name it as access:FILE",
+		"a.example 554 no\nb.example ok":               "list:2: this line says ok, but line 1 says 554: a list has one meaning, so split the file in two, or name it as access:FILE",
 		"\na.example b.example":                        `list:2: "b.example" follows "a.example": write one entry a line, and # before a comment`,
-		"a.example DUNNO":                              `list:1: DUNNO cannot be carried out: the rule that names a list gives all of its entries one action, so move "a.example" to another list, or name the file with access:`,
+		"a.example DUNNO":                              `list:1: DUNNO cannot be carried out: the rule that names a list gives all of its entries one action, so move "a.example" to another list, or name the file as access:FILE`,
 		"a.example, b.example":                         `list:1: "a.example," cannot be in a list of domains: write "a.example"`,
 		"a.example ; b.example":                        `list:1: ";" follows "a.example": write one entry a line, and # before a comment`,
 		"file:other":                                   `list:1: "file:other" cannot be in a list of domains: only the configuration file can name another list`,

@@ -66,9 +66,9 @@ func TestEntriesExpire(t *testing.T) {
 			ctx, lists, list := t.Context(), c.lists, c.kind.Prefix+"trap"
 			reader, err := c.kind.New("trap", false)
 			must(t, err)
-			expect := func(minutes time.Duration, want string) {
+			expect := func(minutes int, want string) {
 				t.Helper()
-				now = start.Add(minutes * time.Minute)
+				now = start.Add(time.Duration(minutes) * time.Minute)
 				proctest.WaitFor(t, fmt.Sprintf("the list to be %q", want), func() bool { return read(t, reader) == want })
 			}
 			expect(0, "absent")
