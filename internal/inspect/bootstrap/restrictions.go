@@ -192,11 +192,3 @@ func movedBehind(list []restriction) []restriction {
 	}
 	return slices.DeleteFunc(slices.Clone(list), restriction.onlyPermits)
 }
-
-func joinRestrictions(list []restriction) string {
-	var texts []string
-	for _, r := range list {
-		texts = append(texts, string(r))
-	}
-	return strings.Join(texts, ", ")
-}
