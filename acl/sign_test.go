@@ -48,6 +48,7 @@ sign = [
   { domain = "*", selector = "b", key = "{selector}.{domain}.pem", when = 'client.login == "both"' },
   { domain = "file:customers.txt", selector = "c", key = "c.{domain}.pem" },
   { domain = ["named.example", "second.example"], selector = "A", key = "shared.pem" },
+  { domain = "owned.example", selector = "o", key = "shared.pem", when = 'owns(header_from.address)' },
   { domain = "number.example", selector = "n", key = "shared.pem", when = 'int(header("X-Number")) > 1' },
 ]`, files, setup.Options{Log: slog.New(slog.NewTextHandler(&log, nil))})
 
@@ -67,6 +68,8 @@ sign = [
 		{"ann", "a@broken.example.org", "451"},
 		{"ann", "a@keyless.example", ""},
 		{"ann", "a@other.keyless.example", ""},
+		{"a@owned.example", "a@owned.example", "o/owned.example"},
+		{"b@owned.example", "a@owned.example", ""},
 		{"2", "a@number.example", "n/number.example"},
 		{"word", "a@number.example", ""},
 		// Its file's name would be too long, which must not defer it for ever.
