@@ -41,7 +41,7 @@ func (c *conclusion) signatures() (message.Header, error) {
 		if err != nil {
 			return nil, err
 		}
-		defer folded.Close()
+		defer func() { _ = folded.Close() }()
 		signed = folded
 	}
 	fields, err := dkim.Sign(signed, keys, c.now())
@@ -116,7 +116,8 @@ func (s *signing) keysOf(domain string) ([]dkim.Signer, error) {
 		}
 		if result.Kind == door.Undecided {
 			return nil, errors.New(result.Detail)
-		} else if result.Kind == door.Applied {
+		}
+		if result.Kind == door.Applied {
 			keys, selectors = append(keys, key.Signer), append(selectors, selector)
 		}
 	}
