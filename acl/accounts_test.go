@@ -136,6 +136,14 @@ func TestShadowLocksNothing(t *testing.T) {
 	}
 }
 
+func TestALockRestsWhileItsRuleIsInShadow(t *testing.T) {
+	store := fmt.Sprintf("state.url = 'sqlite:%s/state.db'\n", t.TempDir())
+	live := newLocksmith(t, store+networksRule(`, lock = "1d"`))
+	tell(t, live.Policy, story{from("ann", 1), "accept"}, story{from("ann", 2), "accept"}, story{from("ann", 3), "450!"})
+	tell(t, newLocksmith(t, "shadow = true\n"+store+networksRule(`, lock = "1d"`)).Policy, story{from("ann", 1), "accept"})
+	tell(t, live.Policy, story{from("ann", 1), "450!"})
+}
+
 func TestDistinctAndLocksAreExactAcrossDaemons(t *testing.T) {
 	for _, url := range []string{"sqlite:" + t.TempDir() + "/state.db", redistest.Start(t).URL()} {
 		text := fmt.Sprintf("state.url = %q\n", url) + strings.Replace(networksRule(`, lock = "1d"`), "max = 2", "max = 7", 1)

@@ -62,6 +62,9 @@ func (w *walk) lockRuling() ruling {
 		if r == nil { // it was set by hand, or its rule is gone
 			return refusal(door.RuleLock, door.Reply{Code: 450, Status: "4.7.1", Text: "This account is locked"}, describeLock(lock))
 		}
+		if r.shadow { // it has been put back there, as after a false alarm
+			continue
+		}
 		w.trial.begin(r)
 		held = w.rulingOf(r, effect{detail: describeLock(lock)})
 		if held.reply.Refuses() {

@@ -70,7 +70,7 @@ func (r role) front() bool { return r.part == door.Front }
 // repliesEach reports whether each recipient gets its own reply after the data.
 func (r role) repliesEach() bool { return r.part == door.PRDR }
 
-// local mail is trusted, and never gated, refused or counted.
+// local mail is trusted, and never gated or refused. Only a limit that holds counts it.
 func (r role) local() bool { return r.part == door.Local }
 
 // editsRecipients reports whether the door can drop or redirect one recipient's copy.
