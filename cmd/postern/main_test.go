@@ -63,9 +63,15 @@ func sqlite(ts *testscript.TestScript, _ bool, args []string) {
 }
 
 // count RULE VALUE counts one message against a limit of 2 an hour, as a daemon would.
+// With a third argument it counts that as a distinct value.
 func count(ts *testscript.TestScript, _ bool, args []string) {
 	s, err := setup.Load(ts.MkAbs("postern.toml"), setup.Options{})
 	ts.Check(err)
-	_, err = s.Store.Take(context.Background(), time.Now(), state.Counter{Rule: args[0], Value: args[1]}, state.Limit{Max: 2, Per: time.Hour}, 1)
+	counter, limit := state.Counter{Rule: args[0], Value: args[1]}, state.Limit{Max: 2, Per: time.Hour}
+	if len(args) > 2 {
+		_, err = s.Store.TakeDistinct(context.Background(), time.Now(), counter, limit, args[2])
+	} else {
+		_, err = s.Store.Take(context.Background(), time.Now(), counter, limit, 1)
+	}
 	ts.Check(errors.Join(err, s.Close()))
 }
