@@ -71,6 +71,7 @@ type Plan struct {
 	logins                 bool
 	stateDir               string
 	ports                  ports
+	accounts               accounts
 	obstacles              []obstacle
 }
 
