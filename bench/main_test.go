@@ -39,6 +39,7 @@ var rows = []struct {
 	{"tables", besideLiteralDomains},
 	{"postmap", besidePostmap},
 	{"lists", growLists},
+	{"contacts", growContacts},
 	{"blocks", growBlocks},
 	{"recipients", growRecipients},
 	{"body", growBody},
