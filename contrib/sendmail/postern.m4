@@ -22,6 +22,10 @@ define(`confMILTER_MACROS_ENVFROM', ``i, {auth_type}, {auth_authen}, {auth_ssf},
 dnl By default sendmail quotes a name that has a dot or an apostrophe, as it delivers.
 dnl In From, that would break a DKIM signature.
 define(`confMUST_QUOTE_CHARS', `@')dnl
+dnl Keep the login in the queue file, so that a stolen login's mail can be found there.
+PUSHDIVERT(6)dnl
+C{persistentMacros}{auth_authen}
+POPDIVERT`'dnl
 m4wrap(`ifelse(index(defn(`confINPUT_MAIL_FILTERS'), `postern'), `-1',
 `errprint(`postern.m4: confINPUT_MAIL_FILTERS does not name postern, so sendmail would be an open relay
 ')m4exit(`1')')')dnl

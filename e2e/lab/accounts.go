@@ -14,10 +14,11 @@ import (
 	"time"
 )
 
-// The one account in the sandbox's SASL database.
+// The two accounts in the sandbox's SASL database, and the password of both.
 const (
-	Login    = "ann@example.org"
-	Password = "correct horse"
+	Login      = "ann@example.org"
+	OtherLogin = "joann@example.org"
+	Password   = "correct horse"
 )
 
 // CertificateFile holds a private key and a self-signed certificate for
@@ -58,11 +59,13 @@ func addLogin() error {
 	if err := os.RemoveAll(saslDatabase); err != nil {
 		return err
 	}
-	user, realm, _ := strings.Cut(Login, "@")
-	cmd := exec.Command("saslpasswd2", "-c", "-p", "-f", saslDatabase, "-u", realm, user)
-	cmd.Stdin = strings.NewReader(Password)
-	if output, err := cmd.CombinedOutput(); err != nil {
-		return fmt.Errorf("saslpasswd2, from the Debian package sasl2-bin: %w\n%s", err, output)
+	for _, login := range []string{Login, OtherLogin} {
+		user, realm, _ := strings.Cut(login, "@")
+		cmd := exec.Command("saslpasswd2", "-c", "-p", "-f", saslDatabase, "-u", realm, user)
+		cmd.Stdin = strings.NewReader(Password)
+		if output, err := cmd.CombinedOutput(); err != nil {
+			return fmt.Errorf("saslpasswd2, from the Debian package sasl2-bin: %w\n%s", err, output)
+		}
 	}
 	return errors.Join(os.Chown(saslDatabase, 0, postfixID), os.Chmod(saslDatabase, 0o640))
 }
