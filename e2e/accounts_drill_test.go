@@ -180,3 +180,27 @@ func (d drill) expectOneMetricAndEvent(t *testing.T) {
 		t.Errorf("the metrics count %d locks and the events %d, want 1", counted, events)
 	}
 }
+
+func TestALockThatHoldsAndOneByHand(t *testing.T) {
+	eachColumn(t, []column{viaPostfix, viaPolicyd, viaExim, viaSendmail}, func(t *testing.T, via column) {
+		s := via.start(lab.New(t), officePolicy+`[[rule]]
+name   = "networks"
+action = "limit"
+limit  = { by = "client.login", distinct = "client.ip", max = 1, per = "1d", lock = "forever", over = "hold" }
+`)
+		for i, network := range []int{0, 1, 0} {
+			s.logIn(t, inNetwork(network), lab.Login).Send(lab.Message("locks"), lab.Login, fmt.Sprintf("r%d@other.example", i)).Expect("250")
+		}
+		s.mx.WaitIdle(t)
+		s.inbox.Expect(t, "locks", "r0@other.example")
+		if held := queuedRecipients(t, s.mx, true); len(held) != 2 {
+			t.Errorf("mail for %q is held, want that for r1 and r2", held)
+		}
+
+		open := s.logIn(t, inNetwork(0), lab.OtherLogin)
+		s.postern.Run(t, "lock", lab.OtherLogin)
+		open.Try(lab.OtherLogin, outsideRecipient).Expect(lockedOut, "This account is locked")
+		s.postern.Run(t, "unlock", lab.OtherLogin)
+		open.Try(lab.OtherLogin, outsideRecipient).Expect("250")
+	})
+}
