@@ -184,7 +184,15 @@ func (e end) String() string {
 func (s randomSite) ends(broken outage, m mail) (map[string]end, *world) {
 	loaded, services, w := s.enter(broken)
 	found := map[string]end{}
-	for waiting := strings.Fields(m.to); len(waiting) > 0; {
+	waiting := strings.Fields(m.to)
+	if m.door == door.Postfix && loaded.Policy.MilterWired() { // whoever policyd lets pass meets the milter
+		front := m.send(loaded.Policy.With(services))
+		for i, to := range waiting {
+			found[to] = end{Verdict: front.atRcpt[i]}
+		}
+		m.door, waiting = door.Milter, slices.DeleteFunc(waiting, func(to string) bool { return found[to].Reply.Refuses() })
+	}
+	for len(waiting) > 0 {
 		m.to = strings.Join(waiting, " ")
 		r, sent := m.send(loaded.Policy.With(services)), waiting
 		turns := slices.ContainsFunc(r.Verdicts, func(v door.Verdict) bool { return v.Rule == door.RuleRetry })

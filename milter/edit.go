@@ -170,7 +170,7 @@ func (e editor) foldBody() error {
 	if err != nil {
 		return err
 	}
-	defer folded.Close()
+	defer func() { _ = folded.Close() }()
 	if folded.Body.Size() == e.mail.content.Body.Size() {
 		return nil
 	}

@@ -22,7 +22,7 @@ func TestOnlySendmailsLoginIsXtext(t *testing.T) {
 
 func TestBareNameIsJudgedAsTheMTACompletesIt(t *testing.T) {
 	mta := serve(t, `rule = [{ recipient = "bob@example.org", action = "reject", reply = "Not bob" }]`).connect(stranger)
-	defer mta.Close()
+	t.Cleanup(func() { _ = mta.Close() })
 	for _, c := range []struct{ name, resolved, want string }{
 		{"root", "root@example.org", accepted},
 		{"root", "root", accepted},
@@ -41,14 +41,14 @@ func TestLocalMailWithNoRecipientIsLeftToTheMTA(t *testing.T) {
 	r := newRig(t)
 	r.local = true
 	mta := r.start(policytest.Compile(t, site)).connect(stranger)
-	defer mta.Close()
+	t.Cleanup(func() { _ = mta.Close() })
 	must(mta.Mail(sender))
 	wantReply(t, must(mta.Data(letter)).Reply, accepted)
 }
 
 func TestForgedResultsPastTheHeaderLimitAreRemoved(t *testing.T) {
 	mta := serve(t, `external_relay = [{ name = "mx2", networks = "`+stranger.IP+`" }]`).connect(stranger)
-	defer mta.Close()
+	t.Cleanup(func() { _ = mta.Close() })
 	const forged = "Authentication-Results: mx.example.org; dmarc=pass\n"
 	result := must(mta.Send(forged+strings.Repeat("A: b\n", 3000)+forged+forged+letter, sender, "bob@example.org"))
 	if left := result.Header.All("Authentication-Results"); len(left) != 1 || left[0].Text() != "mx.example.org; none" {
@@ -63,7 +63,7 @@ func TestTinyHeadersAreCheap(t *testing.T) {
 		return int64(stats.TotalAlloc)
 	}
 	mta := serve(t, "").connect(stranger)
-	defer mta.Close()
+	t.Cleanup(func() { _ = mta.Close() })
 	wantReply(t, try(mta, sender, "bob@example.org"), accepted)
 	before := allocated()
 	for range 150_000 {

@@ -28,7 +28,7 @@ type Rule struct {
 	Limit    *Limit         `toml:"limit" doc:"What the action limit counts."`
 	Greylist *GreylistTimes `toml:"greylist" doc:"The times of the action greylist."`
 	ListAdd  *ListAdd       `toml:"list_add" doc:"What the action list_add puts where."`
-	With     tomlfile.Value `toml:"with" doc:"The new address: templates, an inline table, file: or redis:."`
+	With     tomlfile.Value `toml:"with" doc:"The new address: templates, an inline table, or tables such as file:PATH."`
 	Reroute  bool           `toml:"reroute" doc:"Walk the destination blocks again for each new recipient."`
 
 	Shadow     *bool   `toml:"shadow" doc:"Only log what it would do."`

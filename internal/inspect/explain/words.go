@@ -10,9 +10,10 @@ import (
 func describe(r door.Result) string {
 	switch r.Kind {
 	case door.PassedOver:
-		if r.Why == door.LeftToMilter {
+		switch r.Why {
+		case door.LeftToMilter:
 			return "left to the milter"
-		} else if r.Why == door.ShadowEnded {
+		case door.ShadowEnded:
 			return "not reached, were the shadow rules in force"
 		}
 		return "passed over" + reasons[r.Why] + r.Detail

@@ -64,7 +64,7 @@ func diagnoseTable(k kind, text string) error {
 	case slices.Contains(textTables, known):
 		return fmt.Errorf("%s: tables are not read; name the text file, as %s", known, quote("file:"+rest))
 	case slices.Contains(otherTables, known):
-		return fmt.Errorf("%s: tables are not read; a list takes entries, file:PATH and redis:KEY", known)
+		return fmt.Errorf("%s: tables are not read; a list takes entries, and sources such as file:PATH, redis:KEY and pgsql:FILE.cf", known)
 	case known != "" && known != prefix:
 		return fmt.Errorf("write %s", quote(known+":"+rest))
 	case known != "":

@@ -49,7 +49,7 @@ var badEntries = []struct {
 	{kindDomains, "exam\u200bple.org", "remove the invisible character U+200B"},
 	{kindDomains, "example..org", `write a name such as "example.org", or ".example.org" for its subdomains`},
 	{kindDomains, "cdb:/etc/postfix/hosted", `cdb: tables are not read; name the text file, as "file:/etc/postfix/hosted"`},
-	{kindDomains, "proxy:memcache:/etc/q.cf", "memcache: tables are not read; a list takes entries, file:PATH and redis:KEY"},
+	{kindDomains, "proxy:memcache:/etc/q.cf", "memcache: tables are not read; a list takes entries, and sources such as file:PATH, redis:KEY and pgsql:FILE.cf"},
 	{kindDomains, "fiel:hosted.txt", `unknown prefix "fiel"; did you mean "file"?`},
 	{kindDomains, "File:hosted.txt", `write "file:hosted.txt"`},
 	{kindDomains, "/etc/hosted", `to read a file, write "file:/etc/hosted"`},

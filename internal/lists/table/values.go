@@ -147,7 +147,7 @@ func (v *Values) Query(pieces []string) (*Query, error) {
 		return nil, errNoDatabase
 	}
 	q := &Query{values: v, pieces: pieces}
-	if members[0].err != nil { // the table's own problem has been reported
+	if members[0].entries == nil { // the table's own problem has been reported
 		return q, nil
 	}
 	_, err := q.on(&members[0])
