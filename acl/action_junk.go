@@ -28,6 +28,16 @@ func (f *facts) hasJunkFolder(c *fate) bool {
 	})
 }
 
+// junkFolderInDoubt is not nil while local_domains cannot say whether the copy has one.
+func (f *facts) junkFolderInDoubt(c *fate) error {
+	for _, target := range c.targets() {
+		if err := f.locate(target).unknown; err != nil && f.policy.junkTo != nil {
+			return err
+		}
+	}
+	return nil
+}
+
 // sendToJunk redirects what junk_to can take, and flags the message for the rest.
 func (f *facts) sendToJunk(c *fate) {
 	targets, rewritten := c.targets(), len(c.to) > 0

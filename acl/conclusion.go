@@ -110,9 +110,12 @@ func (c *conclusion) placeRefusedCopies() {
 		return
 	}
 	for _, f := range c.with(door.Reject, door.Defer) {
-		switch {
+		switch doubt := c.junkFolderInDoubt(f); {
 		case !c.stuck && c.notifies():
 			f.action = door.Notify
+		case doubt != nil:
+			c.refuseAll(faultRuling(f.rule, ourFault(doubt)))
+			return
 		case c.hasJunkFolder(f):
 			f.ruling = ruling{action: door.Divert, rule: f.rule, reason: "instead of " + f.reply.String()}
 			f.junkRule = f.rule
@@ -150,6 +153,9 @@ func (c *conclusion) holdTogether() {
 	rule := holders[0].rule
 	for _, f := range affected {
 		if f.action != door.Hold {
+			if f.reason != "" { // it may say why the copy goes to junk once it is released
+				f.notes.add(f.reason)
+			}
 			f.ruling = ruling{action: door.Hold, rule: rule, reason: "it can only be done to the whole message"}
 		}
 	}

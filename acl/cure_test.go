@@ -4,6 +4,7 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/postern/postern/internal/host/setup"
 	"github.com/postern/postern/internal/policy/door"
 	"github.com/postern/postern/internal/testkit/policytest"
 )
@@ -70,5 +71,17 @@ func TestWarningsOfRulesThatNeverFire(t *testing.T) {
 		if !strings.Contains(got, want) || want == "" && got != "" {
 			t.Errorf("%s: got %q, want %q", rule, got, want)
 		}
+	}
+}
+
+func TestARefusedCopyWaitsWhileItsJunkFolderIsInDoubt(t *testing.T) {
+	const text = `local_domains = ["example.org", "file:hosted"]
+message = { mixed = "retry", split_limit = 0, junk_to = "{local}+Junk@{domain}" }
+[[destination]]
+match = "ann@example.org"
+rule = [{ action = "replace_recipient", with = "ann@two.example" }, { action = "reject", ` + whenSpam + ` }]`
+	for hosted, want := range map[string]string{"two.example\n": "divert>ann+Junk@two.example accept", "": "451 451"} {
+		s := policytest.LoadWith(t, text, map[string]string{"hosted": hosted}, setup.Options{})
+		tell(t, s.Policy, story{mail{to: "ann bob", header: spam}, want})
 	}
 }

@@ -192,7 +192,9 @@ func (s randomSite) ends(broken outage, m mail) (map[string]end, *world) {
 		}
 		m.door, waiting = door.Milter, slices.DeleteFunc(waiting, func(to string) bool { return found[to].Reply.Refuses() })
 	}
-	for len(waiting) > 0 {
+	// Two attempts that settle nobody are a deferral. Were the sender to go on while
+	// its own DNS stays broken, the bound on attempts would end in a hold.
+	for fruitless := 0; len(waiting) > 0 && fruitless < 2; {
 		m.to = strings.Join(waiting, " ")
 		r, sent := m.send(loaded.Policy.With(services)), waiting
 		turns := slices.ContainsFunc(r.Verdicts, func(v door.Verdict) bool { return v.Rule == door.RuleRetry })
@@ -202,6 +204,10 @@ func (s randomSite) ends(broken outage, m mail) (map[string]end, *world) {
 			if found[to].Action == door.Split || turns && !r.atRcpt[i].Reply.Refuses() {
 				waiting = append(waiting, to)
 			}
+		}
+		fruitless++
+		if len(waiting) < len(sent) {
+			fruitless = 0
 		}
 	}
 	return found, w

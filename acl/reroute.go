@@ -28,12 +28,9 @@ func (w *walk) resolve(sources []*block, path []address.Address) {
 	if w.stage != door.AfterMessage || !w.getsCopy() {
 		return
 	}
-	for _, target := range w.targets() {
-		// Only a local address has a junk folder.
-		if err := w.locate(target).unknown; err != nil && w.policy.junkTo != nil {
-			w.end(faultRuling(w.junkRule, ourFault(err)))
-			return
-		}
+	if err := w.junkFolderInDoubt(&w.fate); err != nil {
+		w.end(faultRuling(w.junkRule, ourFault(err)))
+		return
 	}
 	w.sendToJunk(&w.fate)
 }
