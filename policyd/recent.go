@@ -13,7 +13,7 @@ type recent[K comparable, V any] struct {
 	lifetime time.Duration
 	entries  map[K]*entry[K, V]
 	ring     entry[K, V]        // ring.next is the oldest, and ring.prev the newest
-	held     map[netip.Addr]int // how many entries each client has
+	held     map[netip.Addr]int // how many entries each client has; nil until one could have too many
 	spare    *entry[K, V]       // the last one removed: most puts follow a removal
 }
 
@@ -26,7 +26,7 @@ type entry[K comparable, V any] struct {
 }
 
 func newRecent[K comparable, V any](capacity int, lifetime time.Duration) *recent[K, V] {
-	r := &recent[K, V]{capacity: capacity, lifetime: lifetime, entries: map[K]*entry[K, V]{}, held: map[netip.Addr]int{}}
+	r := &recent[K, V]{capacity: capacity, lifetime: lifetime, entries: map[K]*entry[K, V]{}}
 	r.ring.prev, r.ring.next = &r.ring, &r.ring
 	return r
 }
@@ -46,10 +46,9 @@ func (r *recent[K, V]) put(now time.Time, key K, value V) { r.putFor(netip.Addr{
 func (r *recent[K, V]) putFor(client netip.Addr, now time.Time, key K, value V) {
 	e := r.entries[key]
 	if e == nil {
-		if client.IsValid() && r.held[client] > r.capacity/4 {
-			r.removeOldestOf(client)
+		if client.IsValid() && (r.held != nil || len(r.entries) > r.capacity/4) {
+			r.makeRoomFor(client)
 		}
-		r.held[client]++
 		if e, r.spare = r.spare, nil; e == nil {
 			e = new(entry[K, V])
 		}
@@ -71,8 +70,9 @@ func (r *recent[K, V]) remove(key K) (found bool) {
 	if e != nil {
 		e.unlink()
 		delete(r.entries, key)
-		r.held[e.client]--
-		if r.held[e.client] == 0 {
+		if r.held[e.client] > 1 {
+			r.held[e.client]--
+		} else {
 			delete(r.held, e.client)
 		}
 		*e, r.spare = entry[K, V]{}, e
@@ -80,12 +80,22 @@ func (r *recent[K, V]) remove(key K) (found bool) {
 	return e != nil
 }
 
-func (r *recent[K, V]) removeOldestOf(client netip.Addr) {
-	e := r.ring.next
-	for e.client != client {
-		e = e.next
+// makeRoomFor counts a new entry of the client's, and pushes out its oldest if it has too many.
+func (r *recent[K, V]) makeRoomFor(client netip.Addr) {
+	if r.held == nil {
+		r.held = map[netip.Addr]int{}
+		for _, e := range r.entries {
+			r.held[e.client]++
+		}
 	}
-	r.remove(e.key)
+	if r.held[client] > r.capacity/4 {
+		oldest := r.ring.next
+		for oldest.client != client {
+			oldest = oldest.next
+		}
+		r.remove(oldest.key)
+	}
+	r.held[client]++
 }
 
 func (e *entry[K, V]) unlink() { e.prev.next, e.next.prev = e.next, e.prev }
