@@ -45,7 +45,7 @@ func TestLoginMapsAreCarriedOver(t *testing.T) {
 // The quick start's command must not make an alias that no table lists unusable.
 func TestSwitchingTheRulesOnRefusesNoAlias(t *testing.T) {
 	text, _ := prepared(t, Sendmail).policy()
-	text = strings.ReplaceAll(text, "\nshadow = true", "\nshadow = false") + `
+	text = strings.Replace(text, "\nshadow = true", "\nshadow = false", 1) + `
 [[test]]
 name      = "an alias"
 client    = "198.51.100.5"
