@@ -1,6 +1,7 @@
 package acl_test
 
 import (
+	"log/slog"
 	"strings"
 	"testing"
 
@@ -104,4 +105,15 @@ source = [
 		story{mail{to: "sue"}, "accept [X-Domain: 1] [X-Parent: 1]"},
 		story{mail{to: "bob", from: "joe@partner.example"}, "hold"},
 	)
+}
+
+func TestARowOfTheWrongTypeGivesAWarning(t *testing.T) {
+	var log strings.Builder
+	s := policytest.LoadWith(t, site+`setting.level = { table = "file:table", default = 9 }
+rule = [{ when = "setting.level < 5", action = "reject" }]`,
+		map[string]string{"table": "bob@example.org high\nexample.org 1"}, setup.Options{Log: slog.New(slog.NewTextHandler(&log, nil))})
+	tell(t, s.Policy, story{mail{}, "550!"})
+	if got := log.String(); !strings.Contains(got, "level=WARN") || !strings.Contains(got, "key=bob@example.org") {
+		t.Errorf("the log has %q", got)
+	}
 }
