@@ -26,6 +26,7 @@ sales+vip@example.org bob@example.org
 ann+shared@example.org bob@example.org
 @example.com ann@example.org
 boss@example.com bob@example.org
+j.smith j.doe
 root j.doe`, `accounts.owners = "file:table"
 rule = [{ when = '!owns(sender.address)', action = "reject" }]`)
 	for login, owned := range map[string]string{
@@ -36,7 +37,7 @@ rule = [{ when = '!owns(sender.address)', action = "reject" }]`)
 	} {
 		for from := range strings.FieldsSeq(`ann@example.org Ann+x@Example.org ann+shared@example.org sales@example.org sales+x@example.org
 			sales+vip@example.org any@example.com any@sub.example.com boss@example.com j.doe@example.org j.doe+x@mx.example.org
-			j.doe@example.net root@example.org root@example.net <>`) {
+			j.doe@example.net example.com@example.org ceo@j.smith root@example.org root@example.net <>`) {
 			got := mail{login: login, from: from}.send(p).String() == "accept"
 			equal(t, login+" owns "+from, got, slices.Contains(strings.Fields(owned), from))
 		}
@@ -117,6 +118,18 @@ func TestALoginsLockStopsAllItsMail(t *testing.T) {
 		tell(t, l.Policy, story{from("ann", 3), "accept"})
 		equal(t, "locks", l.set.Load(), 1)
 	}
+}
+
+func TestTheMessageThatSetsALockReachesThoseWithinTheLimit(t *testing.T) {
+	l := newLocksmith(t, `rule = [{ name = "l", action = "limit", limit = { by = "client.login", max = 2, per = "1h", unit = "recipients", lock = "1h" } }]`)
+	tell(t, l.Policy, story{mail{login: "ann", to: "a b c d"}, "accept accept 450! 450!"}, story{mail{login: "ann", to: "c d"}, "450! 450!"})
+	l.wait(2 * time.Hour)
+	tell(t, l.Policy, story{mail{login: "ann", to: "c d"}, "accept accept"})
+}
+
+func TestAVariableHidesAFactOfItsName(t *testing.T) {
+	p := policy(t, `rule = [{ when = 'let contact = sender.address; contact == "ann@example.net"', action = "reject" }]`)
+	tell(t, p, story{mail{}, "550!"})
 }
 
 func TestAnotherLockAppliesOnlyWhereItsRuleDoes(t *testing.T) {
@@ -243,6 +256,9 @@ e@example.org slow.example allow`)
 		story{mail{to: "b", client: forger, header: byAnn}, "550"},
 		story{mail{to: "b", from: "joe@example.net"}, "550"},
 		story{mail{to: "b", from: "joe@example.net", door: door.Postfix}, "550!"},
+		story{mail{to: "a", from: "list@example.com", header: byAnn + "\n" + byAnn}, "550"},
+		story{mail{to: "a", from: "list@example.com", header: "From: joe@example.net, ann@example.net"}, "550"},
+		story{mail{to: "b", from: "bounces@example.net", header: "From: ann@example.net, joe@example.net"}, "550"},
 		story{mail{to: "c"}, "hold"},
 		story{mail{to: "anyone"}, "550"},
 		story{mail{to: "d", header: byBoss}, "550"},

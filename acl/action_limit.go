@@ -61,6 +61,10 @@ func compileLimit(c *compiler, r *rule) deed {
 	for _, name := range source.By {
 		l.by = append(l.by, read("by", name))
 	}
+	perRecipient := func(f fact) bool { return f.needs.any(needRecipient) }
+	if perRecipient(c.facts.byName[source.Max.Setting]) && !slices.ContainsFunc(l.by, perRecipient) {
+		c.warnings.Addf(source.At("max"), `%s is looked up for the recipient, but the limit does not count by the recipient; give the setting for = "login" or "sender"`, source.Max.Setting)
+	}
 	l.byLogin, l.lock = slices.Equal(source.By.Strings(), []string{"client.login"}), source.Lock
 	if source.Has("lock") && time.Duration(l.lock) < time.Second {
 		c.problems.Addf(source.At("lock"), `limit.lock must be a second or more, as in "24h", or "forever"`)

@@ -33,16 +33,15 @@ func (b blocks) match(ctx context.Context, a address.Address) ([]*block, error) 
 		return nil, nil
 	}
 	var chain []*block
+	var taken []int
 	match, found, err := b.index.Find(ctx, a, table.AllEntries)
 	for found {
-		next := &b.list[match.Block]
-		if !slices.Contains(chain, next) { // a block may list both an address and its domain
-			chain = append(chain, next)
-		}
-		if !next.inherits {
+		chain = append(chain, &b.list[match.Block])
+		if !b.list[match.Block].inherits {
 			break
 		}
-		match, found, err = b.index.Next(ctx, a, table.AllEntries, match)
+		taken = append(taken, match.Block)
+		match, found, err = b.index.Next(ctx, a, table.AllEntries, taken)
 	}
 	return chain, err
 }

@@ -81,10 +81,25 @@ func (t *trial) claims(fact method) []claim {
 	claims := t.claimsOf(t.address, t.envelope.Sender, func() mailauth.Outcome { return t.spf().Outcome })
 	if fact == byContact && t.content.Message != nil {
 		t.needWholeHeader()
-		claims = append(claims, t.claimsOf(t.address, t.author(), t.proveAuthor)...)
+		for _, author := range t.authors() {
+			claims = append(claims, t.claimsOf(t.address, author, t.proveAuthor)...)
+		}
 	}
 	slices.SortStableFunc(claims, func(a, b claim) int { return cmp.Compare(a.order(), b.order()) })
 	return claims
+}
+
+// authors has more than one where a blocked sender hides behind others. Each costs
+// lookups, so only the first and last few count: a mail program shows no others.
+func (f *facts) authors() []address.Address {
+	const few = 4
+	return once(&f.allAuthors, func() []address.Address {
+		all := f.header().Authors()
+		if len(all) > 2*few {
+			return slices.Delete(all, few, len(all)-few)
+		}
+		return all
+	})
 }
 
 func (c claim) order() int {
@@ -97,6 +112,9 @@ func (c claim) order() int {
 // proveAuthor looks for an SPF or DKIM pass that is aligned with From. Without a
 // DMARC record, only the very domain is (RFC 9989 4.10.2).
 func (f *facts) proveAuthor() mailauth.Outcome {
+	if f.author().Local == "" {
+		return mailauth.None.Because("there is no single author")
+	}
 	domain := f.author().Domain
 	var outcomes []mailauth.Outcome
 	if f.envelope.Sender.Domain == domain {

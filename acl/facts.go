@@ -8,6 +8,7 @@ import (
 	"github.com/postern/postern/internal/mail/address"
 	"github.com/postern/postern/internal/mail/message"
 	"github.com/postern/postern/internal/policy/door"
+	"github.com/postern/postern/internal/state/locks"
 )
 
 // facts is what is known of one message. What costs anything is computed when a
@@ -27,6 +28,7 @@ type facts struct {
 
 	auth            authResults
 	from            *address.Address
+	allAuthors      *[]address.Address
 	headers         map[string]string
 	checks          map[checkKey]*checkResult
 	checkHeaders    set[message.Field] // what the checks that rules have read want added
@@ -34,6 +36,7 @@ type facts struct {
 	contacts        map[contactKey]contactResult
 	contactsErr     error
 	loginLock       *loginLock
+	ownLock         *locks.Lock
 	openConnections *int
 	answers         map[question]answer
 }

@@ -49,7 +49,7 @@ func (w *walk) lockRuling() ruling {
 	}
 	state := once(&w.loginLock, func() loginLock {
 		held, err := w.policy.services.Locks.On(w.ctx, w.now(), address.Fold(w.client.Login))
-		return loginLock{slices.DeleteFunc(held, func(l locks.Lock) bool { return !l.Login }), err}
+		return loginLock{slices.DeleteFunc(held, func(l locks.Lock) bool { return !l.Login || w.isOwn(l) }), err}
 	})
 	if state.err != nil && w.policy.locking.lenient {
 		w.notes.add("the locks could not be read: " + state.err.Error())
@@ -72,6 +72,13 @@ func (w *walk) lockRuling() ruling {
 		}
 	}
 	return held
+}
+
+// isOwn reports whether a recipient of this very message has set the lock. Those
+// before it were within the limit, and if they were stopped too, every retry would
+// set the lock again and reach no one.
+func (f *facts) isOwn(l locks.Lock) bool {
+	return f.ownLock != nil && f.ownLock.Rule == l.Rule && f.ownLock.Since.Equal(l.Since)
 }
 
 // runUnlessLocked applies a lock that holds after the rules, so that they still refuse and rewrite.
@@ -135,7 +142,7 @@ func (l *limit) lockOut(t *trial, value, reason string) {
 		t.note(describeLock(lock))
 	}
 	if l.byLogin {
-		t.loginLock = &loginLock{held: []locks.Lock{lock}}
+		t.loginLock, t.ownLock = &loginLock{held: []locks.Lock{lock}}, &lock
 	}
 	if locked := t.policy.services.Locked; isNew && locked != nil {
 		locked(ctx, lock)

@@ -52,6 +52,9 @@ func (c *compiler) compileSetting(name string, source config.Setting) *setting {
 		c.problems.Addf(source.At("table"), `setting.%s needs a table, as in table = "file:%[1]s.txt"`, name)
 	}
 	s, values := &setting{name: name, usual: source.Default}, c.lists.Values(source.Table)
+	if unfit := values.FirstUnfit(s.fits); unfit != "" {
+		c.warnings.Addf(source.At("table"), "%s, so it is passed over", unfit)
+	}
 	byAddress := func(needs need, read func(*trial) address.Address) {
 		s.needs, s.key = needs, func(t *trial) string { return read(t).String() }
 		s.find = func(t *trial) (table.Row, error) { return values.ForAddress(t.ctx, read(t), s.fits) }

@@ -2,9 +2,8 @@ package source
 
 import (
 	"context"
-	"crypto/rand"
 	"fmt"
-	"strings"
+	"math/rand/v2"
 	"sync/atomic"
 	"time"
 )
@@ -24,8 +23,15 @@ type Remote interface {
 	Close()
 }
 
-// MadeUpDomain returns a name below top that nobody has.
-func MadeUpDomain(top string) string { return "postern-" + strings.ToLower(rand.Text()) + "." + top }
+// MadeUpDomain returns a name below top that nobody has. It looks like an ordinary
+// one, so that a pattern that is too wide finds it.
+func MadeUpDomain(top string) string {
+	name := make([]byte, 9)
+	for i := range name {
+		name[i] = 'a' + rand.N[byte](26)
+	}
+	return string(name) + "." + top
+}
 
 // MatchesAnyDomain is the error of a local_domains table that finds a made-up domain.
 type MatchesAnyDomain struct{ Domain string }

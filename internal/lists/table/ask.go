@@ -37,7 +37,6 @@ type hit struct {
 	key    string
 	number int    // of the key, if it is in memory
 	value  string // if it is in a table
-	rank   int    // of the candidate that found it
 }
 
 // question is one value in the spellings that members are asked for.
@@ -49,7 +48,6 @@ type question struct {
 	candidates func(func(candidate) bool) // the most specific first
 	scope      Scope
 	skip       func(hit) bool // if not nil, picks the entries that do not count
-	from       int            // the rank of the first candidate to try
 }
 
 func (s *set) aboutAddress(a address.Address, scope Scope) question {
@@ -93,23 +91,19 @@ type failure struct {
 // A table that has failed is asked for its other keys, which it may have cached.
 func (c *contents) search(ctx context.Context, q question) (*hit, []failure) {
 	var failures []failure
-	rank := -1
+	first := true
 	for candidate := range q.candidates {
-		rank++
-		if rank < q.from {
-			continue
-		}
 		for i := range c.members {
 			m := &c.members[i]
-			found, err := m.ask(ctx, q, candidate, rank == 0)
+			found, err := m.ask(ctx, q, candidate, first)
 			if err != nil {
 				failures = append(failures, failure{m.block, err})
 			}
 			if found != nil {
-				found.rank = rank
 				return found, failures
 			}
 		}
+		first = false
 	}
 	return nil, failures
 }

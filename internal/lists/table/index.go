@@ -33,7 +33,6 @@ type Match struct {
 	Block     int    // the place of its list among those given to Library.Index
 	Entry     string // in its one spelling
 	AnyDomain bool   // it is "*" or user@
-	rank      int
 }
 
 // Index loads the match lists of some blocks. Where they share an entry, a
@@ -98,30 +97,29 @@ func (m *merged) keyAt(n int) string {
 // Find returns the most specific entry for a: its address, that without its
 // tag, user@, its domain, the nearest .domain, and last "*".
 func (x *Index) Find(ctx context.Context, a address.Address, scope Scope) (Match, bool, error) {
-	return x.find(ctx, a, scope, 0)
-}
-
-// Next returns the most specific entry for a that is less specific than after.
-func (x *Index) Next(ctx context.Context, a address.Address, scope Scope, after Match) (Match, bool, error) {
-	return x.find(ctx, a, scope, after.rank+1)
-}
-
-func (x *Index) find(ctx context.Context, a address.Address, scope Scope, from int) (Match, bool, error) {
-	c := x.live.Load()
-	if !c.partial {
-		match, found := x.lookup(a, form(scope), from)
+	if !x.live.Load().partial {
+		match, found := x.lookup(a, form(scope))
 		return match, found, nil
 	}
+	return x.Next(ctx, a, scope, nil)
+}
+
+// Next is Find among the blocks that have not been taken.
+func (x *Index) Next(ctx context.Context, a address.Address, scope Scope, taken []int) (Match, bool, error) {
+	blockOf := func(h hit) int {
+		if h.entries == &x.literals {
+			return x.literalBlocks[h.number]
+		}
+		return h.block
+	}
 	q := x.aboutAddress(a, scope)
-	q.from = from
-	best, failures := c.search(ctx, q)
+	q.skip = func(h hit) bool { return slices.Contains(taken, blockOf(h)) }
+	best, failures := x.live.Load().search(ctx, q)
+	failures = slices.DeleteFunc(failures, func(f failure) bool { return slices.Contains(taken, f.block) })
 	if best == nil {
 		return Match{}, false, firstError(failures)
 	}
-	match := Match{Block: best.block, Entry: best.key, AnyDomain: best.form&formsAnyDomain != 0, rank: best.rank}
-	if best.entries == &x.literals {
-		match.Block = x.literalBlocks[best.number]
-	}
+	match := Match{Block: blockOf(*best), Entry: best.key, AnyDomain: best.form&formsAnyDomain != 0}
 	// A better entry in the same block would change nothing.
 	failures = slices.DeleteFunc(failures, func(f failure) bool { return f.block == match.Block })
 	if len(failures) > 0 {
@@ -131,24 +129,22 @@ func (x *Index) find(ctx context.Context, a address.Address, scope Scope, from i
 }
 
 // Lookup is Find among the entries in memory.
-func (x *Index) Lookup(a address.Address) (Match, bool) { return x.lookup(a, 0, 0) }
+func (x *Index) Lookup(a address.Address) (Match, bool) { return x.lookup(a, 0) }
 
 // LookupNamed is Lookup among the entries that name a domain, for an address
 // that "*" and user@ are not meant to cover.
-func (x *Index) LookupNamed(a address.Address) (Match, bool) { return x.lookup(a, formsAnyDomain, 0) }
+func (x *Index) LookupNamed(a address.Address) (Match, bool) { return x.lookup(a, formsAnyDomain) }
 
-func (x *Index) lookup(a address.Address, skip form, from int) (Match, bool) {
+func (x *Index) lookup(a address.Address, skip form) (Match, bool) {
 	m := x.merged.Load()
 	var match Match
-	rank := -1
 	found := tryAddress(a, x.delimiters, func(c candidate) bool {
-		rank++
-		if rank < from || m.forms&c.form&^skip == 0 {
+		if m.forms&c.form&^skip == 0 {
 			return false
 		}
 		n, ok := m.slots.find(c, m.keyAt)
 		if ok {
-			match = Match{Block: int(m.winners[n].block), Entry: m.keyAt(n), AnyDomain: c.form&formsAnyDomain != 0, rank: rank}
+			match = Match{Block: int(m.winners[n].block), Entry: m.keyAt(n), AnyDomain: c.form&formsAnyDomain != 0}
 		}
 		return ok
 	})

@@ -22,7 +22,7 @@ func TestIndexRanks(t *testing.T) {
 		for _, text := range slices.Backward(ranked[best:]) {
 			blocks = append(blocks, list(text))
 		}
-		want := Match{Block: len(blocks) - 1, Entry: entry, AnyDomain: entry == "*" || entry[len(entry)-1] == '@', rank: best}
+		want := Match{Block: len(blocks) - 1, Entry: entry, AnyDomain: entry == "*" || entry[len(entry)-1] == '@'}
 		if got, ok := newFixture(t).Index(blocks).Lookup(address.Parse("Ann+x@A.b.example.")); !ok || got != want {
 			t.Errorf("got %+v, %v; want %+v", got, ok, want)
 		}
@@ -68,16 +68,15 @@ func TestIndexNextGoesDownTheRanks(t *testing.T) {
 	f := newFixture(t)
 	f.withTables(Options{})
 	f.write("rows", "ann@example.org=1 example.org=1")
-	for _, second := range []tomlfile.List{list("ann@example.org", "example.org"), list("keyed:rows")} {
-		x, a := f.Index([]tomlfile.List{list("*"), second, list("ann@")}), address.Parse("ann+x@example.org")
-		var got []string
-		m, found, err := x.Find(t.Context(), a, AllEntries)
-		for found {
-			got = append(got, m.Entry)
-			m, found, err = x.Next(t.Context(), a, AllEntries, m)
-		}
-		if want := []string{"ann@example.org", "ann@", "example.org", "*"}; err != nil || !slices.Equal(got, want) {
-			t.Errorf("got %q, %v; want %q", got, err, want)
-		}
+	x := f.Index([]tomlfile.List{list("*"), list("keyed:rows"), list("ann@"), list("ann@example.org")})
+	a := address.Parse("ann+x@example.org")
+	var got []int
+	m, found, err := x.Find(t.Context(), a, AllEntries)
+	for found {
+		got = append(got, m.Block)
+		m, found, err = x.Next(t.Context(), a, AllEntries, got)
+	}
+	if want := []int{1, 3, 2, 0}; err != nil || !slices.Equal(got, want) {
+		t.Errorf("got the blocks %v, %v; want %v", got, err, want)
 	}
 }

@@ -23,6 +23,9 @@ type Values struct {
 	warned atomic.Int64 // the minute of the last warning
 }
 
+// A row in memory is kept as two targets: its value, and its key as it was written.
+const valueColumn, keyColumn = 0, 1
+
 // Row is what a lookup in Values has found.
 type Row struct {
 	Found              bool
@@ -71,37 +74,63 @@ func (v *Values) ForOwner(ctx context.Context, a address.Address, byName bool) (
 	if byName {
 		keys = append(keys, a.Local, base.Local)
 	}
-	return v.forKeys(ctx, slices.Compact(append(keys, "@"+a.Domain)))
+	// In memory, the name j.doe and the domain @j.doe have one spelling.
+	return v.forKeys(ctx, slices.Compact(append(keys, "@"+a.Domain)), func(asked, written string) bool {
+		return strings.HasPrefix(asked, "@") != strings.HasPrefix(written, "@")
+	})
 }
 
 // ForKey returns the row of that very key, and of no less specific one.
 func (v *Values) ForKey(ctx context.Context, key string) (Row, error) {
-	return v.forKeys(ctx, []string{key})
+	return v.forKeys(ctx, []string{key}, nil)
 }
 
 // forKeys shows a table that does its own matching only the first key.
-func (v *Values) forKeys(ctx context.Context, keys []string) (Row, error) {
-	return v.find(ctx, question{whole: keys[0], candidates: func(try func(candidate) bool) {
-		for _, key := range keys {
-			forTables, forMemory := candidate{rest: key}, candidate{form: formUser, rest: valueKey(key).key}
+func (v *Values) forKeys(ctx context.Context, keys []string, skip func(asked, written string) bool) (Row, error) {
+	var asked string
+	q := question{whole: keys[0], candidates: func(try func(candidate) bool) {
+		for _, asked = range keys {
+			forTables, forMemory := candidate{rest: asked}, candidate{form: formUser, rest: valueKey(asked).key}
 			if !try(forTables) || !try(forMemory) {
 				return
 			}
 		}
-	}}, nil)
+	}}
+	q.skip = func(h hit) bool { return skip != nil && h.table == nil && skip(asked, h.targets[h.number][keyColumn]) }
+	return v.find(ctx, q, nil)
 }
 
 func (v *Values) find(ctx context.Context, q question, fit Fit) (Row, error) {
 	var row Row
+	given := q
 	q.anyAnswer = true
 	q.skip = func(h hit) bool {
 		if h.table == nil {
-			h.value = h.targets[h.number][0]
+			h.value = h.targets[h.number][valueColumn]
 		}
-		return !v.offer(&row, h.name, h.key, h.value, fit)
+		return !given.takes(h) || !v.offer(&row, h.name, h.key, h.value, fit)
 	}
 	_, failures := v.live.Load().search(ctx, q)
 	return row, firstError(failures)
+}
+
+// FirstUnfit describes a row in memory that would be passed over, or is "".
+func (v *Values) FirstUnfit(fit Fit) string {
+	for _, m := range v.live.Load().members {
+		if m.entries == nil {
+			continue
+		}
+		for _, row := range m.targets {
+			if err := fit(row[valueColumn]); err != nil {
+				return describeUnfit(m.name, row[keyColumn], row[valueColumn], err)
+			}
+		}
+	}
+	return ""
+}
+
+func describeUnfit(source, key, value string, why error) string {
+	return fmt.Sprintf("the value %s of the key %s in %s %v", quote(value), quote(key), source, why)
 }
 
 // offer puts a value into row, if it fits.
@@ -114,7 +143,7 @@ func (v *Values) offer(row *Row, source, key, value string, fit Fit) bool {
 		row.Found, row.Source, row.Key, row.Value = true, source, key, value
 		return true
 	}
-	problem := fmt.Sprintf("the value %s of the key %s in %s %v", quote(value), quote(key), source, unfit)
+	problem := describeUnfit(source, key, value, unfit)
 	row.Unfit = append(row.Unfit, problem)
 	// Each decision that meets such a row names it too, so a warning a minute is enough.
 	minute := time.Now().Unix() / 60
@@ -228,9 +257,9 @@ func (p *parser) addValue(line int, key, value string) {
 	e.forms |= formWord | formUser // any key may be asked for as a login, or by ForKey
 	n, isNew := e.add(valueKey(key))
 	if isNew {
-		e.targets = append(e.targets, []string{value})
-	} else if e.targets[n][0] != value {
-		p.fail(line, fmt.Errorf("%s already has the value %s", quote(key), quote(e.targets[n][0])))
+		e.targets = append(e.targets, []string{valueColumn: value, keyColumn: key})
+	} else if e.targets[n][valueColumn] != value {
+		p.fail(line, fmt.Errorf("%s already has the value %s", quote(key), quote(e.targets[n][valueColumn])))
 	}
 }
 

@@ -53,6 +53,16 @@ func (h Header) SoleAuthor() address.Address {
 	return first
 }
 
+// Authors returns every address that some mail program might show as the author.
+func (h Header) Authors() []address.Address {
+	var all []address.Address
+	for _, field := range h.All("From") {
+		found, _ := mailboxes(field.Unfolded())
+		all = append(all, found...)
+	}
+	return all
+}
+
 // mailboxes reads an address list (RFC 5322 section 3.4), with groups (RFC
 // 6854). An item without an "@" is passed over: it is a group's name, or the
 // "Doe" of an unquoted "Doe, Jane <jane@example.org>".

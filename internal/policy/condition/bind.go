@@ -41,8 +41,13 @@ type visitor func(*ast.Node)
 
 func (v visitor) Visit(node *ast.Node) { v(node) }
 
-// bind takes two passes, because expr visits a node before its parent.
+// bind takes several passes, because expr visits a node before its parent.
 func (b *binder[S]) bind(root *ast.Node) {
+	ast.Walk(root, visitor(func(node *ast.Node) {
+		if declared, ok := (*node).(*ast.VariableDeclaratorNode); ok {
+			b.variables[declared.Name] = true
+		}
+	}))
 	ast.Walk(root, visitor(b.survey))
 	b.condition.required = required(*root)
 	ast.Walk(root, visitor(b.replace))
@@ -73,8 +78,6 @@ func (b *binder[S]) survey(node *ast.Node) {
 		_, b.partial[n.Node] = n.Property.(*ast.StringNode)
 	case *ast.CallNode:
 		b.partial[n.Callee] = true
-	case *ast.VariableDeclaratorNode:
-		b.variables[n.Name] = true
 	case *ast.PredicateNode:
 		b.markSkippable(n.Node)
 	case *ast.ConditionalNode:
@@ -97,9 +100,9 @@ func (b *binder[S]) markSkippable(root ast.Node) {
 
 // checkLiterals respells the strings that a fact is compared with.
 func (b *binder[S]) checkLiterals(side, other ast.Node) {
-	name, _ := dottedName(side)
+	name, root := dottedName(side)
 	fact := b.vocabulary.Facts[name]
-	if fact.Literal == nil {
+	if fact.Literal == nil || b.variables[root] {
 		return
 	}
 	literals, _ := stringLiterals(other)
