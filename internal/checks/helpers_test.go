@@ -138,6 +138,9 @@ func serve(t *testing.T, handle func(*net.TCPConn)) string {
 func saying(t *testing.T, answer string) string {
 	t.Helper()
 	return serve(t, func(conn *net.TCPConn) {
+		if strings.HasPrefix(answer, "HTTP/") { // whose client drops an answer that comes before its request
+			_, _ = conn.Read(make([]byte, 1))
+		}
 		_, _ = io.WriteString(conn, answer)
 		_ = conn.CloseWrite()
 		_, _ = io.Copy(io.Discard, conn)
