@@ -38,7 +38,7 @@ func TestJunkTagStaysOffAnOutsideAddressInPostfix(t *testing.T) {
 	wiredByInit := func(settings string) func(*testing.T) postfixSite {
 		return func(t *testing.T) postfixSite {
 			s := startStack(lab.New(t), virtualAliases+settings)
-			s.wire(t, "\nshadow = true", "", "# junk_to", "junk_to", `action = "reject"`, `action = "junk"`)
+			s.wire(t, "make this false.\nshadow = true", "", "# junk_to", "junk_to", `action = "reject"`, `action = "junk"`)
 			return s.postfixSite
 		}
 	}
