@@ -30,8 +30,11 @@ func (f *facts) hasJunkFolder(c *fate) bool {
 
 // junkFolderInDoubt is not nil while local_domains cannot say whether the copy has one.
 func (f *facts) junkFolderInDoubt(c *fate) error {
+	if f.policy.junkTo == nil {
+		return nil
+	}
 	for _, target := range c.targets() {
-		if err := f.locate(target).unknown; err != nil && f.policy.junkTo != nil {
+		if err := f.locate(target).unknown; err != nil {
 			return err
 		}
 	}

@@ -13,7 +13,7 @@ import (
 
 // locking is what a policy knows of locks. It is nil in one that has no use for them.
 type locking struct {
-	rules map[string]*rule // the limits that lock a login, by name
+	rules map[string]*rule // the limits that lock, by name
 	// lenient says that mail goes on if the locks cannot be read, because each
 	// rule that could have set one is in shadow or ignores errors.
 	lenient bool

@@ -2,7 +2,6 @@ package daemon
 
 import (
 	"bufio"
-	"bytes"
 	"context"
 	"errors"
 	"fmt"
@@ -16,23 +15,6 @@ import (
 
 	"github.com/postern/postern/internal/testkit/proctest"
 )
-
-type syncBuffer struct {
-	mu sync.Mutex
-	b  bytes.Buffer
-}
-
-func (s *syncBuffer) Write(p []byte) (int, error) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	return s.b.Write(p)
-}
-
-func (s *syncBuffer) has(text string) bool {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	return strings.Contains(s.b.String(), text)
-}
 
 const policydOnly = `policyd.listen = "unix:p.sock"` + "\n"
 
@@ -49,7 +31,7 @@ func writePolicy(t *testing.T, dir, text string) string {
 // start runs a daemon until the test ends.
 func start(t *testing.T, name Name, dir, policy string) (waitLog func(string)) {
 	t.Helper()
-	log := &syncBuffer{}
+	log := &proctest.Buffer{}
 	options := Options{Name: name, Config: writePolicy(t, dir, policy), Log: log}
 	var running sync.WaitGroup
 	running.Go(func() {
@@ -59,7 +41,9 @@ func start(t *testing.T, name Name, dir, policy string) (waitLog func(string)) {
 		}
 	})
 	t.Cleanup(running.Wait)
-	waitLog = func(text string) { proctest.WaitFor(t, text, func() bool { return log.has(text) }) }
+	waitLog = func(text string) {
+		proctest.WaitFor(t, text, func() bool { return strings.Contains(log.String(), text) })
+	}
 	waitLog(`"msg":"ready"`)
 	return waitLog
 }
@@ -122,7 +106,7 @@ func TestFailedStartSaysWhyAndLeavesNoSocket(t *testing.T) {
 		{All, policydOnly + "milterd.listen = 'unix:missing/m.sock'", "milterd.listen: "},
 	} {
 		dir := t.TempDir()
-		err := Run(context.Background(), Options{Name: c.name, Config: writePolicy(t, dir, c.policy), Log: &syncBuffer{}})
+		err := Run(context.Background(), Options{Name: c.name, Config: writePolicy(t, dir, c.policy), Log: &proctest.Buffer{}})
 		if !strings.Contains(fmt.Sprint(err), c.want) {
 			t.Errorf("got %v, want %s", err, c.want)
 		}

@@ -95,7 +95,7 @@ func BenchmarkIndex(b *testing.B) {
 			}
 			x, asked := newFixture(b).Index(blocks), queries(count)
 			for i := 0; b.Loop(); i++ {
-				if _, ok := x.Lookup(asked[i%len(asked)]); ok != (i%2 == 0) {
+				if _, ok := x.lookup(asked[i%len(asked)], 0); ok != (i%2 == 0) {
 					b.Fatal("wrong answer")
 				}
 			}

@@ -128,13 +128,7 @@ func (x *Index) Next(ctx context.Context, a address.Address, scope Scope, taken 
 	return match, true, nil
 }
 
-// Lookup is Find among the entries in memory.
-func (x *Index) Lookup(a address.Address) (Match, bool) { return x.lookup(a, 0) }
-
-// LookupNamed is Lookup among the entries that name a domain, for an address
-// that "*" and user@ are not meant to cover.
-func (x *Index) LookupNamed(a address.Address) (Match, bool) { return x.lookup(a, formsAnyDomain) }
-
+// lookup is Find among the entries in memory.
 func (x *Index) lookup(a address.Address, skip form) (Match, bool) {
 	m := x.merged.Load()
 	var match Match

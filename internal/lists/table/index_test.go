@@ -10,7 +10,7 @@ import (
 
 func wantBlock(t *testing.T, x *Index, text string, want int) {
 	t.Helper()
-	if m, ok := x.Lookup(address.Parse(text)); !ok || m.Block != want {
+	if m, ok := x.lookup(address.Parse(text), 0); !ok || m.Block != want {
 		t.Errorf("%s: got %+v, %v; want block %d", text, m, ok, want)
 	}
 }
@@ -23,7 +23,7 @@ func TestIndexRanks(t *testing.T) {
 			blocks = append(blocks, list(text))
 		}
 		want := Match{Block: len(blocks) - 1, Entry: entry, AnyDomain: entry == "*" || entry[len(entry)-1] == '@'}
-		if got, ok := newFixture(t).Index(blocks).Lookup(address.Parse("Ann+x@A.b.example.")); !ok || got != want {
+		if got, ok := newFixture(t).Index(blocks).lookup(address.Parse("Ann+x@A.b.example."), 0); !ok || got != want {
 			t.Errorf("got %+v, %v; want %+v", got, ok, want)
 		}
 	}
@@ -34,10 +34,10 @@ func TestIndexNullSenderAndNamedDomains(t *testing.T) {
 	x := f.Index([]tomlfile.List{list("*"), list("<>"), list("abuse@"), list("example.net")})
 	wantBlock(t, x, "<>", 1)
 	wantBlock(t, f.Index([]tomlfile.List{list("example.net"), list("*")}), "<>", 1)
-	if m, ok := x.LookupNamed(address.Parse("abuse@example.net")); !ok || m.Block != 3 {
+	if m, ok := x.lookup(address.Parse("abuse@example.net"), formsAnyDomain); !ok || m.Block != 3 {
 		t.Errorf("got %+v, %v; want the domain's block", m, ok)
 	}
-	if m, ok := x.LookupNamed(address.Parse("abuse@example.com")); ok {
+	if m, ok := x.lookup(address.Parse("abuse@example.com"), formsAnyDomain); ok {
 		t.Errorf("got %+v for a domain that no block names", m)
 	}
 }

@@ -102,13 +102,7 @@ func (h *hit) holdsPartOfKey() bool {
 	return ok && !slices.ContainsFunc(table.Results(), func(l source.Line) bool { return l.Text == h.value })
 }
 
-// Lookup is Find among the entries in memory.
-func (m *Map) Lookup(a address.Address) ([]string, bool) { return m.lookup(a, 0) }
-
-// LookupNamed is Lookup among the entries that name a domain, for an address
-// that "*" and user@ are not meant to cover.
-func (m *Map) LookupNamed(a address.Address) ([]string, bool) { return m.lookup(a, formsAnyDomain) }
-
+// lookup is Find among the entries in memory.
 func (m *Map) lookup(a address.Address, skip form) ([]string, bool) {
 	p := m.parts()
 	var targets []string

@@ -26,7 +26,7 @@ root:ann@{domain}
 func wantTargets(t *testing.T, m *Map, want map[string]string) {
 	t.Helper()
 	for text, targets := range want {
-		if got, ok := m.Lookup(address.Parse(text)); strings.Join(got, "|") != targets || ok != (targets != "") {
+		if got, ok := m.lookup(address.Parse(text), 0); strings.Join(got, "|") != targets || ok != (targets != "") {
 			t.Errorf("%s: got %q, %v; want %q", text, got, ok, targets)
 		}
 	}
@@ -48,7 +48,7 @@ func TestMapFile(t *testing.T) {
 		"postmaster":          "{recipient.address}",
 		"u@example.org":       "",
 	})
-	if got, ok := m.LookupNamed(address.Parse("root@example.net")); ok {
+	if got, ok := m.lookup(address.Parse("root@example.net"), formsAnyDomain); ok {
 		t.Errorf("got %q for a domain that no entry names", got)
 	}
 }

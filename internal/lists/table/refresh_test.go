@@ -205,7 +205,7 @@ func TestNoReaderSeesARefusedCopy(t *testing.T) {
 	networks, index := f.Networks(list("redis:relay")), f.Index([]tomlfile.List{list("file:hosted")})
 	f.must(f.guardRelay(networks, f.Domains(nil)))
 	sound := func() bool {
-		_, hosted := index.Lookup(address.Parse("u@a.example"))
+		_, hosted := index.lookup(address.Parse("u@a.example"), 0)
 		return hosted && networks.Contains(netip.MustParseAddr("192.0.2.1")) && !networks.Contains(netip.MustParseAddr("203.0.113.5"))
 	}
 	done := make(chan struct{})

@@ -156,8 +156,8 @@ func TestLookupsDoNotAllocate(t *testing.T) {
 		"has not":       func() bool { ok, _ := mixed.Has(t.Context(), "a@other.example"); return !ok },
 		"index find":    func() bool { _, ok, _ := index.Find(t.Context(), a, AllEntries); return ok },
 		"map find":      func() bool { _, ok, _ := rewrites.Find(t.Context(), a, AllEntries); return ok },
-		"index":         func() bool { _, ok := index.Lookup(a); return ok },
-		"map":           func() bool { _, ok := rewrites.Lookup(a); return ok },
+		"index":         func() bool { _, ok := index.lookup(a, 0); return ok },
+		"map":           func() bool { _, ok := rewrites.lookup(a, 0); return ok },
 	} {
 		if n := testing.AllocsPerRun(100, func() { lookup() }); n != 0 || !lookup() {
 			t.Errorf("%s: %v allocations, found %v", name, n, lookup())

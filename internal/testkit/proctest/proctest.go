@@ -36,7 +36,7 @@ type Process struct {
 	t      testing.TB
 	name   string
 	pid    int
-	output lockedBuffer
+	output Buffer
 	done   chan struct{}
 	err    error // set before done is closed
 }
@@ -156,18 +156,19 @@ func (p *Process) WaitListening(network, address string) {
 	p.WaitFor("a listener on "+address, func() bool { return Listening(network, address) })
 }
 
-type lockedBuffer struct {
+// Buffer gathers output that a test reads while it is being written.
+type Buffer struct {
 	mu  sync.Mutex
 	buf bytes.Buffer
 }
 
-func (b *lockedBuffer) Write(data []byte) (int, error) {
+func (b *Buffer) Write(data []byte) (int, error) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	return b.buf.Write(data)
 }
 
-func (b *lockedBuffer) String() string {
+func (b *Buffer) String() string {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	return b.buf.String()
