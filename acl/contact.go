@@ -110,7 +110,7 @@ func (c claim) order() int {
 }
 
 // proveAuthor looks for an SPF or DKIM pass that is aligned with From. Without a
-// DMARC record, only the very domain is (RFC 9989 4.10.2).
+// DMARC record, only the very domain is.
 func (f *facts) proveAuthor() mailauth.Outcome {
 	if f.author().Local == "" {
 		return mailauth.None.Because("there is no single author")

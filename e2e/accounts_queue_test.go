@@ -81,7 +81,8 @@ func TestALocalFloodIsHeldInPostfix(t *testing.T) {
 	postern.Daemon(lab.Serve).WaitDecision(t, "later@other.example", `"fault":true`)
 	redis.Restart()
 	proctest.WaitFor(t, "the mail that waited", func() bool {
-		l.Run(t, "postkick", "-c", w.mx.Dir, "public", "pickup", "W") // as its timer would in a minute
+		// As its timer would in a minute. A kick can die of a broken pipe, and the next round repeats it.
+		_ = l.Command("postkick", "-c", w.mx.Dir, "public", "pickup", "W").Run()
 		return len(w.inbox.WithSubject("waits")) > 0
 	})
 }
