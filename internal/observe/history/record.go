@@ -1,0 +1,4 @@
+// Package history keeps one record for each message.
+package history
+
+type record struct{}
