@@ -49,6 +49,7 @@ func newCompiler(c *config.Config, lists *table.Library, services door.Services,
 
 func (c *compiler) compile() *compiled {
 	c.compileSettings()
+	c.compileNamed()
 	c.compileGate()
 	c.compilePeers()
 	c.compileAccounts()

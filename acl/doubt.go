@@ -20,26 +20,34 @@ type doubt struct {
 // decide evaluates the condition. It is a fault if the answer hangs on a
 // temperror, that is, if some result that a retry might give would change it.
 func (t *trial) decide() bool {
-	holds := t.evaluate()
-	if len(t.doubts) > 0 && t.fault == nil && !t.rule.action.annotates && t.couldDiffer(holds, 0) {
+	holds := t.evaluate(t.rule.when)
+	if len(t.doubts) == 0 || t.fault != nil || t.rule.action.annotates {
+		return holds
+	}
+	unscanned := t.unscanned
+	differs := t.couldDiffer(holds && !unscanned, 0)
+	if differs {
 		// Our own resolver's failure counts first, since waiting cures it.
 		worst := t.doubts[max(0, slices.IndexFunc(t.doubts, func(d doubt) bool { return d.outcome.Ours }))]
 		t.fail(temporaryDNS(worst.method, worst.outcome))
 	}
+	t.unscanned = unscanned && t.fault == nil
 	return holds
 }
 
 // couldDiffer tries every result for the doubts from the ith on.
-func (t *trial) couldDiffer(holds bool, i int) bool {
+func (t *trial) couldDiffer(applies bool, i int) bool {
 	if i == len(t.doubts) {
 		// Other results may lead the condition to further doubts.
-		differs := t.evaluate() != holds
-		return differs || i < len(t.doubts) && t.couldDiffer(holds, i)
+		t.unscanned = false
+		holds := t.evaluate(t.rule.when)
+		differs := applies != (holds && !t.unscanned)
+		return differs || i < len(t.doubts) && t.couldDiffer(applies, i)
 	}
 	defer func() { t.doubts[i].supposed = 0 }()
 	for n := range t.doubts[i].possible {
 		t.doubts[i].supposed = n + 1
-		if t.couldDiffer(holds, i+1) {
+		if t.couldDiffer(applies, i+1) {
 			return true
 		}
 	}

@@ -27,6 +27,7 @@ type facts struct {
 	ends  time.Time
 
 	auth            authResults
+	time            *time.Time
 	from            *address.Address
 	allAuthors      *[]address.Address
 	headers         map[string]string

@@ -132,6 +132,11 @@ func drawSite(t *testing.T, random *policytest.Random) randomSite {
 	if random.IntN(2) == 0 {
 		text += "[milterd]\n[submit]\n"
 	}
+	return loadSite(t, text)
+}
+
+func loadSite(t *testing.T, text string) randomSite {
+	t.Helper()
 	var o setup.Options
 	for name, needs := range map[string]check.Need{"scan": check.Body, "each": check.Recipient} {
 		o.Plugins = append(o.Plugins, check.Type{Name: name, New: func(func(any) error) (check.Check, error) { return worldCheck{needs: needs}, nil }})

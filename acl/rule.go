@@ -9,6 +9,7 @@ import (
 	"github.com/postern/postern/internal/conf/config"
 	"github.com/postern/postern/internal/conf/suggest"
 	"github.com/postern/postern/internal/conf/textfile"
+	"github.com/postern/postern/internal/conf/tomlfile"
 	"github.com/postern/postern/internal/lists/table"
 	"github.com/postern/postern/internal/policy/condition"
 )
@@ -163,7 +164,7 @@ func (c *compiler) compileCondition(r *rule) {
 		c.problems.Addf(r.At("when"), "when is empty; leave it out for a rule that always applies")
 		return
 	}
-	r.when = c.compileTest(r)
+	r.when = c.compileTest(r.When, "when", r.At("when"))
 	if r.when == nil {
 		return
 	}
@@ -182,18 +183,18 @@ func (c *compiler) compileCondition(r *rule) {
 
 // compileTest gives rules with the same condition the same test, which a
 // message then evaluates once for all of them.
-func (c *compiler) compileTest(r *rule) *test {
-	if known := c.tests[r.When]; known != nil {
+func (c *compiler) compileTest(source, key string, at tomlfile.Pos) *test {
+	if known := c.tests[source]; known != nil {
 		return known
 	}
-	compiled, errs := condition.Compile(r.When, c.vocabulary(r.At("when")))
-	if quote, curly := textfile.CurlyQuote(r.When); curly && errs != nil {
+	compiled, errs := condition.Compile(source, c.vocabulary(at))
+	if quote, curly := textfile.CurlyQuote(source); curly && errs != nil {
 		errs = []error{fmt.Errorf(`%c is a curly quote; type " in its place`, quote)}
 	}
 	for _, err := range errs {
-		c.problems.Addf(r.At("when"), "when: %v", err)
+		c.problems.Addf(at, "%s: %v", key, err)
 	}
-	c.tests[r.When] = compiled
+	c.tests[source] = compiled
 	return compiled
 }
 

@@ -23,7 +23,8 @@ type trial struct {
 	unsure  bool // an accept above might have applied
 
 	findings
-	doubts []doubt
+	doubts  []doubt
+	settled map[*named]bool // see named.holds
 }
 
 // findings are what has come up beside the answer.
@@ -118,8 +119,8 @@ func (t *trial) holds() bool {
 	return known.holds
 }
 
-func (t *trial) evaluate() bool {
-	holds, err := t.rule.when.Holds(t)
+func (t *trial) evaluate(when *test) bool {
+	holds, err := when.Holds(t)
 	if err != nil {
 		// As in int(header("X")). It would fail at every try, and the mistake may be
 		// the rule's, so the message is neither deferred nor refused, but held.

@@ -81,6 +81,7 @@ func newFactTable(checks map[string]*configured.Check) factTable {
 
 	all.addAuthentication()
 	all.addContacts()
+	all.addClock()
 	for name, c := range checks {
 		all.addCheck(name, c)
 	}

@@ -25,6 +25,7 @@ type explainCommand struct {
 	Recipient  []string `sep:"none" placeholder:"ADDR" help:"A recipient; may be repeated."`
 	More       []string `arg:"" optional:"" name:"recipient" help:"More recipients."`
 	Message    string   `placeholder:"FILE" help:"The message, as an .eml file; - is standard input."`
+	Time       string   `placeholder:"TIME" help:"What rules read as the time, as in 'sat 22:30'. Default: now."`
 	Door       string   `default:"milter" placeholder:"DOOR" help:"Who asks: milter (default), postfix, exim, exim-prdr or local."`
 	DNS        []string `sep:"none" placeholder:"ZONELINE" help:"A record to use in place of the real DNS; may be repeated."`
 	JSON       bool     `help:"Print JSON."`
@@ -67,6 +68,9 @@ func (c *explainCommand) readEnvelope() error {
 		return errors.New("give --sender; '<>' is the null sender")
 	case len(c.Recipient)+len(c.More) == 0:
 		return errors.New("give at least one --recipient")
+	}
+	if _, err := explain.ParseTime(c.Time, time.UTC); err != nil && c.Time != "" {
+		return fmt.Errorf("--time: %w", err)
 	}
 	c.client = explain.Case{
 		Door: kind,
@@ -121,6 +125,7 @@ func (c *explainCommand) play(env *environment, s *setup.Setup) error {
 		}
 		defer func() { _ = c.client.Message.Close() }()
 	}
+	c.client.Time, _ = explain.ParseTime(c.Time, s.Config.Zone()) // Validate has let only "" fail, which is now
 	result := explain.Play(env.ctx, s, c.client)
 	if c.client.Door == door.Milter && s.Policyd != nil && s.Milter == nil {
 		result.Notes = append(result.Notes, "this is what the milter would do, but there is no [milterd] section; add --door postfix or --door exim")

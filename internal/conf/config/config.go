@@ -9,6 +9,7 @@ import (
 	"os"
 	"path/filepath"
 	"strings"
+	"time"
 
 	"github.com/postern/postern/internal/conf/tomlfile"
 	"github.com/postern/postern/internal/mail/address"
@@ -21,6 +22,7 @@ type Config struct {
 	Hostname           string        `toml:"hostname" doc:"This mail server's name, and its authserv-id. Default: the machine's name."`
 	LocalDomains       tomlfile.List `toml:"local_domains" doc:"The domains that we take mail for. Any other recipient must pass the relay gate."`
 	RecipientDelimiter string        `toml:"recipient_delimiter" doc:"The characters that start a tag in a local part."`
+	Timezone           string        `toml:"timezone" doc:"The zone of time.hour and time.weekday, as in Europe/Berlin. Default: the machine's."`
 	Shadow             bool          `toml:"shadow" doc:"Rules only log what they would do, unless they say otherwise."`
 	SoftReject         bool          `toml:"soft_reject" doc:"Rules answer 4xx in place of 5xx, unless they say otherwise."`
 
@@ -43,11 +45,16 @@ type Config struct {
 
 	Settings map[string]Setting `toml:"setting" doc:"A value from a table, for each mailbox, sender or login."`
 
+	Conditions map[string]string             `toml:"condition" doc:"Named conditions, which rules read as condition.NAME."`
+	Scores     map[string]map[string]float64 `toml:"score" doc:"Named conditions and their weights, whose sum rules read as score.NAME."`
+
 	Rules        []Rule            `toml:"rule" doc:"Rules for every recipient, walked first."`
 	Rulesets     map[string][]Rule `toml:"ruleset" doc:"Named lists of rules, for blocks to use."`
 	Sources      []Source          `toml:"source" doc:"Rules for some senders."`
 	Destinations []Block           `toml:"destination" doc:"Rules for some recipients."`
 	Tests        []Test            `toml:"test" doc:"A case that postern check runs."`
+
+	zone *time.Location
 }
 
 // Relay is the [relay] section.
@@ -148,6 +155,7 @@ func (c *Config) complete(problems *tomlfile.Problems) {
 		problems.Addf(c.At("hostname"), "hostname %q is not a host name", c.Hostname)
 	}
 	c.Hostname = address.Domain(c.Hostname)
+	c.loadZone(problems)
 	if strings.ContainsAny(c.RecipientDelimiter, "@ ") {
 		problems.Addf(c.At("recipient_delimiter"), "recipient_delimiter cannot hold @ or a space")
 	}

@@ -35,6 +35,14 @@ func (w Where) Has(key string) bool {
 	return w.table != nil && w.table.fields[key] != nil
 }
 
+// In returns the lines of the table at key, for one that is decoded into a map.
+func (w Where) In(key string) Where {
+	if !w.Has(key) {
+		return w
+	}
+	return Where{w.table.fields[key]}
+}
+
 // Entry is one string of a List, without the space around it.
 type Entry struct {
 	Text string

@@ -33,6 +33,8 @@ type Case struct {
 	Message *message.Message
 	// Size, if not 0, stands for the message's own.
 	Size int64
+	// Time, if set, is what rules read in place of the clock.
+	Time time.Time
 
 	// The paths as they were typed, for SetSender and AddRecipient.
 	senderPath     address.Path

@@ -33,7 +33,7 @@ func (p *play) transact(ctx context.Context, recipients []*Recipient) (again []*
 	}
 	var asked []*acl.Transaction
 	for _, kind := range doors {
-		asked = append(asked, p.policy.Begin(&door.Envelope{Door: kind, Peer: p.Case.Peer, Sender: p.Case.Sender, Session: &door.Session{}}))
+		asked = append(asked, p.policy.Begin(&door.Envelope{Door: kind, Peer: p.Case.Peer, Sender: p.Case.Sender, Session: &door.Session{}, Time: p.Case.Time}))
 	}
 
 	var accepted []*Recipient

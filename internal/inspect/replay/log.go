@@ -62,6 +62,7 @@ func (l *logReplay) replay(ctx context.Context, m *history.Mail) {
 		return
 	}
 	c := explain.Case{Door: doorOf(l.latest), Peer: history.PeerOf(l.latest), Sender: address.ParseUnquoted(l.latest.Sender)}
+	c.Time = m.Lines[0].Time // the rules' clock stands still for a message
 	l.play(ctx, c, unfinished, func(then *past, now *explain.Recipient) {
 		l.report.add(then, now, now.Reply.Refuses() && !l.gateLacksSPF(then, now))
 	})

@@ -28,6 +28,11 @@ func (t *test) readCase() explain.Case {
 		t.problems.Addf(t.At("door"), "door: %v", err)
 	}
 	c := explain.Case{Door: kind, Peer: t.readPeer(kind), Message: t.readMessage()}
+	// A test must not pass by day and fail by night.
+	c.Time, err = explain.ParseTime(cmp.Or(t.Time, "wed 12:00"), t.setup.Config.Zone())
+	if err != nil {
+		t.problems.Addf(t.At("time"), "time: %v", err)
+	}
 	c.SetSender(t.Sender)
 	if !t.Has("sender") {
 		t.problems.Addf(t.Pos(), `a test needs a sender; "<>" is the null sender`)

@@ -205,12 +205,7 @@ func readerOf[S, T any](read func(S, string) T) function {
 }
 
 func (b *binder[S]) patch(node *ast.Node, name string, f function, arguments ...ast.Node) {
-	if !slices.Contains(b.condition.Reads, name) {
-		b.condition.Reads = append(b.condition.Reads, name)
-	}
-	if !b.skippable[*node] && !slices.Contains(b.condition.Always, name) {
-		b.condition.Always = append(b.condition.Always, name)
-	}
+	b.record(name, b.skippable[*node])
 	// Each use has a function of its own. Its name shows in expr's type errors,
 	// so the names differ only in trailing spaces.
 	for b.config.Functions[name] != nil {
@@ -221,6 +216,36 @@ func (b *binder[S]) patch(node *ast.Node, name string, f function, arguments ...
 		Callee:    &ast.IdentifierNode{Value: name},
 		Arguments: append([]ast.Node{&ast.IdentifierNode{Value: "$env"}}, arguments...),
 	})
+}
+
+// record notes that the condition reads a fact or calls a function.
+func (b *binder[S]) record(name string, skippable bool) {
+	c, fact := b.condition, b.vocabulary.Facts[name]
+	parts := []*Condition[S]{{Reads: []string{name}, Always: []string{name}}}
+	if fact.Parts != nil {
+		parts = fact.Parts()
+	}
+	for _, part := range parts {
+		c.Reads = union(c.Reads, part.Reads)
+		if !skippable {
+			c.Always = union(c.Always, part.Always)
+		}
+		if fact.Flag != nil && c.Requires(name) {
+			c.required = union(c.required, part.required)
+		}
+		for compared, literals := range part.compared {
+			c.compared[compared] = union(c.compared[compared], literals)
+		}
+	}
+}
+
+func union(names, more []string) []string {
+	for _, name := range more {
+		if !slices.Contains(names, name) {
+			names = append(names, name)
+		}
+	}
+	return names
 }
 
 func (b *binder[S]) fail(err error) {

@@ -16,7 +16,8 @@ import (
 
 // Condition is a compiled `when`. It is safe for concurrent use.
 type Condition[S any] struct {
-	// Reads names the facts and functions in it, each once.
+	// Reads names the facts and functions in it, each once. In place of a fact
+	// that has Parts, it names theirs.
 	Reads []string
 	// Always names those that no && or || can skip.
 	Always []string

@@ -27,6 +27,11 @@ type Fact[S any] struct {
 	// Literal, if set, turns a string that the fact is compared with into the
 	// fact's own spelling, or says why the two could never be equal.
 	Literal func(string) (string, error)
+
+	// Parts, if set, gives the conditions that each reading of the fact evaluates.
+	// A condition with this fact in it reads and compares what they do, as if they
+	// were written out. A Flag has at most one, and holds when that does.
+	Parts func() []*Condition[S]
 }
 
 // Format reads the fact as text.

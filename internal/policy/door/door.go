@@ -9,6 +9,7 @@ package door
 
 import (
 	"net/netip"
+	"time"
 
 	"github.com/postern/postern/check"
 	"github.com/postern/postern/internal/mail/address"
@@ -65,6 +66,8 @@ type Envelope struct {
 	ENVID   string
 	ORCPT   map[address.Address]string
 	Session *Session // nil stands for a connection of this message's own
+	// Time, if set, is what rules read in place of the clock.
+	Time time.Time
 }
 
 // Content is what the door has seen of the message.

@@ -55,6 +55,7 @@ message.mixed = %q
 	}
 	rules := r.rules(4)
 	if r.Outside {
+		p.WriteString(namedConditions)
 		fmt.Fprintf(&p, "message.split_limit = %s\n", r.pick("9", "9", "1", "0"))
 		if r.IntN(4) == 0 { // it may not stand below a rule that reads the recipient
 			rules = `[{ action = "accept", when = 'spf.result == "pass"' },` + "\n" +
@@ -70,6 +71,14 @@ message.mixed = %q
 	fmt.Fprintf(&p, "[[source]]\nmatch = \"bad.example\"\nrule = %s\ndestination = [{ match = \"c@\", rule = %s }]\n", r.rules(1), r.rules(2))
 	return p.String()
 }
+
+const namedConditions = `condition.forged = 'spf.result == "fail"'
+condition.wanted = 'lookup("redis:kv", recipient.local) == "yes"'
+condition.each = 'check.each.hit'
+condition.suspect = 'condition.forged && !condition.wanted || dmarc.result == "fail" && check.scan.hit'
+score.envelope = { forged = 2, each = 2, wanted = -1 }
+score.all = { suspect = 1.5, each = 0.5, forged = 1 }
+`
 
 func (r *Random) rules(most int) string {
 	var list strings.Builder
@@ -96,7 +105,8 @@ func (r *Random) rule() string {
 	}
 	if r.Outside && r.IntN(2) == 0 {
 		keys = append(keys, "when = '"+r.pick(`spf.result == "pass"`, `spf.result != "fail"`, `dmarc.result == "fail"`, `check.scan.hit`,
-			`check.each.hit`, `!check.each.hit`, `lookup("redis:kv", recipient.local) == "yes"`, `lookup("redis:kv", sender.local) == ""`)+"'")
+			`check.each.hit`, `!check.each.hit`, `lookup("redis:kv", recipient.local) == "yes"`, `lookup("redis:kv", sender.local) == ""`,
+			`condition.forged`, `!condition.wanted`, `condition.suspect`, `score.envelope >= 2`, `score.all > 1`)+"'")
 		if r.IntN(10) == 0 {
 			keys = append(keys, `on_error = "ignore"`)
 		}
