@@ -65,7 +65,8 @@ func (t *trial) check(name string) check.Result {
 	result := t.checks[t.checkKey(name)]
 	switch {
 	case result.unscanned:
-		t.unscanned = true
+		// Without an earlier fault of ours, the condition might not have come this far.
+		t.unscanned = t.unscanned || t.fault == nil || t.fault.theirs
 		t.note("check " + name + " needs the body, and the MTA passed no result for it")
 	case result.Oversize:
 		t.note("the message is over the max_size of check " + name)
