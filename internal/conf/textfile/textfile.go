@@ -8,6 +8,7 @@ import (
 	"bytes"
 	"encoding/binary"
 	"fmt"
+	"os"
 	"strings"
 	"unicode/utf16"
 	"unicode/utf8"
@@ -39,6 +40,23 @@ func Decode(data []byte) (string, error) {
 	}
 	if !utf8.ValidString(text) {
 		return "", errorAfter(validPrefix(text), "the text is neither UTF-8 nor UTF-16; save the file as UTF-8")
+	}
+	return text, nil
+}
+
+// ReadForeign reads and decodes another program's file. A comment in Latin-1 is no
+// reason to refuse what that program reads, so such bytes become U+FFFD.
+func ReadForeign(path string) (string, error) {
+	data, err := os.ReadFile(path)
+	if err != nil {
+		return "", err
+	}
+	text, err := Decode(data)
+	if err != nil {
+		text, err = Decode([]byte(strings.ToValidUTF8(string(data), "\ufffd")))
+	}
+	if err != nil {
+		return "", fmt.Errorf("%s: %w", path, err)
 	}
 	return text, nil
 }

@@ -3,7 +3,6 @@ package opendkim
 import (
 	"cmp"
 	"fmt"
-	"os"
 	"path/filepath"
 	"strings"
 
@@ -18,17 +17,9 @@ type line struct {
 }
 
 func readLines(path string) ([]line, error) {
-	data, err := os.ReadFile(path)
+	text, err := textfile.ReadForeign(path)
 	if err != nil {
 		return nil, err
-	}
-	// A comment in Latin-1 is no reason to refuse a file that OpenDKIM reads.
-	text, err := textfile.Decode(data)
-	if err != nil {
-		text, err = textfile.Decode([]byte(strings.ToValidUTF8(string(data), "\ufffd")))
-	}
-	if err != nil {
-		return nil, fmt.Errorf("%s: %w", path, err)
 	}
 	var lines []line
 	for i, whole := range strings.Split(text, "\n") {

@@ -6,6 +6,7 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/postern/postern/internal/inspect/tomltext"
 	"github.com/postern/postern/internal/mail/safetext"
 	"github.com/postern/postern/internal/mailauth/keyring"
 )
@@ -71,7 +72,7 @@ func merged(entries []entry) []entry {
 func (s shape) entry(domains []string) entry {
 	e := entry{domains: domains, selector: s.selector, path: s.path}
 	if !s.subdomains {
-		e.when = []string{"header_from.domain in " + array(domains)}
+		e.when = []string{"header_from.domain in " + tomltext.Array(domains)}
 	}
 	return e
 }
@@ -89,57 +90,15 @@ func (p *Policy) Write(w io.Writer) error {
 		fmt.Fprintf(&out, "# %s\n", safetext.Line(difference.String()))
 	}
 	for _, e := range p.entries {
-		domain := quote(e.domains[0])
+		domain := tomltext.Quote(e.domains[0])
 		if len(e.domains) > 1 {
-			domain = array(e.domains)
+			domain = tomltext.Array(e.domains)
 		}
-		fmt.Fprintf(&out, "\n[[sign]]\ndomain   = %s\nselector = %s\nkey      = %s\n", domain, quote(e.selector), quote(e.path))
+		fmt.Fprintf(&out, "\n[[sign]]\ndomain   = %s\nselector = %s\nkey      = %s\n", domain, tomltext.Quote(e.selector), tomltext.Quote(e.path))
 		if len(e.when) > 0 {
-			fmt.Fprintf(&out, "when     = %s\n", quoteCondition(strings.Join(e.when, " && ")))
+			fmt.Fprintf(&out, "when     = %s\n", tomltext.Condition(strings.Join(e.when, " && ")))
 		}
 	}
 	_, err := io.WriteString(w, out.String())
 	return err
-}
-
-func array(texts []string) string {
-	const width = 110
-	var out strings.Builder
-	used := 0
-	for _, text := range texts {
-		if used == 0 || used+len(text) > width {
-			out.WriteString("\n ")
-			used = 0
-		}
-		used += len(text) + len(` "",`)
-		out.WriteString(" " + quote(text) + ",")
-	}
-	return "[" + out.String() + "\n]"
-}
-
-// quote writes a basic string of TOML, which has fewer escapes than Go's.
-func quote(text string) string {
-	var out strings.Builder
-	for _, r := range text {
-		switch {
-		case r == '"' || r == '\\':
-			out.WriteString(`\` + string(r))
-		case r < ' ' || r == 0x7f:
-			fmt.Fprintf(&out, `\u%04x`, r)
-		default:
-			out.WriteRune(r)
-		}
-	}
-	return `"` + out.String() + `"`
-}
-
-func quoteCondition(text string) string {
-	switch {
-	case strings.Contains(text, "'"):
-		return quote(text)
-	case strings.Contains(text, "\n"):
-		return "'''" + text + "'''"
-	default:
-		return "'" + text + "'"
-	}
 }
