@@ -20,12 +20,13 @@ type SPF struct {
 // DMARC is the [dmarc] section. Its zero value reports nothing.
 type DMARC struct {
 	tomlfile.Where
-	Aggregate    bool          `toml:"aggregate" doc:"Count DMARC results, for postern report dmarc to send."`
-	Failure      bool          `toml:"failure" doc:"Send the header of a message that fails DMARC to a domain that asks for it."`
-	FailureLimit int64         `toml:"failure_limit" doc:"How many failures of one domain are reported in an hour; 10 by default, and ten times that for all."`
-	OrgName      string        `toml:"org_name" doc:"Who the reports are from; by default the domain of email."`
-	Email        string        `toml:"email" doc:"The address that reports come from."`
-	HistoryFile  tomlfile.Path `toml:"history_file" doc:"A file that gets each result, for opendmarc-import."`
+	Aggregate     bool          `toml:"aggregate" doc:"Count DMARC results, for postern report dmarc to send."`
+	Failure       bool          `toml:"failure" doc:"Send the header of a message that fails DMARC to a domain that asks for it."`
+	FailureLimit  int64         `toml:"failure_limit" doc:"How many failures of one domain are reported in an hour; 10 by default, and ten times that for all."`
+	FailureExcept tomlfile.List `toml:"failure_except" doc:"Domains about whose mail no failure report is sent."`
+	OrgName       string        `toml:"org_name" doc:"Who the reports are from; by default the domain of email."`
+	Email         string        `toml:"email" doc:"The address that reports come from."`
+	HistoryFile   tomlfile.Path `toml:"history_file" doc:"A file that gets each result, for opendmarc-import."`
 }
 
 // Records reports whether anything needs each message's DMARC result.

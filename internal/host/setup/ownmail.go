@@ -22,7 +22,7 @@ func (s *Setup) compileOwnMail(dir string, problems *tomlfile.Problems) {
 	c := s.Config
 	s.Spool = submit.Compile(c.Submit, c.Hostname, dir, problems)
 	deps := report.Deps{Hostname: c.Hostname, Store: s.Store, Resolver: s.Services.Resolver, Spool: s.Spool, Now: time.Now}
-	s.Reports = report.Compile(c.DMARC, deps, problems)
+	s.Reports = report.Compile(c.DMARC, s.Lists, deps, problems)
 
 	s.Services.Turns = turns.New(s.Store)
 

@@ -14,6 +14,7 @@ import (
 
 	"github.com/postern/postern/internal/conf/config"
 	"github.com/postern/postern/internal/conf/tomlfile"
+	"github.com/postern/postern/internal/lists/table"
 	"github.com/postern/postern/internal/mail/address"
 	"github.com/postern/postern/internal/net/resolver"
 	"github.com/postern/postern/internal/outbound/submit"
@@ -34,10 +35,12 @@ type Settings struct {
 	config config.DMARC
 	deps   Deps
 	email  address.Address
+	// unreported are the domains of failure_except.
+	unreported *table.Domains
 }
 
 // Compile checks c, and makes no file.
-func Compile(c config.DMARC, deps Deps, p *tomlfile.Problems) *Settings {
+func Compile(c config.DMARC, lists *table.Library, deps Deps, p *tomlfile.Problems) *Settings {
 	email := address.Parse(c.Email)
 	switch {
 	case c.Email == "" && c.Sends():
@@ -50,5 +53,5 @@ func Compile(c config.DMARC, deps Deps, p *tomlfile.Problems) *Settings {
 	}
 	c.FailureLimit = cmp.Or(c.FailureLimit, 10)
 	c.OrgName = cmp.Or(c.OrgName, email.Domain)
-	return &Settings{config: c, deps: deps, email: email}
+	return &Settings{config: c, deps: deps, email: email, unreported: lists.Domains(c.FailureExcept)}
 }

@@ -74,6 +74,12 @@ func (r *Recorder) sendFailures(ctx context.Context, failures []failure) (int, e
 }
 
 func (f failure) send(ctx context.Context) error {
+	for _, domain := range slices.Compact([]string{f.result.From, f.result.Domain}) {
+		// A list that cannot be asked may have the domain, so nothing is sent then either.
+		if excepted, err := f.unreported.Has(ctx, domain); excepted || err != nil {
+			return err
+		}
+	}
 	if allowed, err := f.withinLimits(ctx); !allowed {
 		return err
 	}

@@ -11,6 +11,7 @@ import (
 
 	"github.com/postern/postern/internal/conf/config"
 	"github.com/postern/postern/internal/conf/tomlfile"
+	"github.com/postern/postern/internal/lists/table"
 	"github.com/postern/postern/internal/mail/address"
 	"github.com/postern/postern/internal/mail/message"
 	"github.com/postern/postern/internal/mailauth/dkim"
@@ -63,7 +64,7 @@ func (f *fixture) host(dir string) *Settings {
 	var c config.DMARC
 	var problems tomlfile.Problems
 	tomlfile.Parse(dir+"/postern.toml", []byte(f.text), &c, &problems)
-	s := Compile(c, Deps{"mx.example.org", f.store, f.zone, f.mta.Spool(f.t, dir), func() time.Time { return f.now }}, &problems)
+	s := Compile(c, table.NewLibrary(table.Options{}, &problems), Deps{"mx.example.org", f.store, f.zone, f.mta.Spool(f.t, dir), func() time.Time { return f.now }}, &problems)
 	f.must(problems.Err())
 	return s
 }

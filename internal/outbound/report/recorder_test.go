@@ -11,6 +11,7 @@ import (
 
 	"github.com/postern/postern/internal/conf/config"
 	"github.com/postern/postern/internal/conf/tomlfile"
+	"github.com/postern/postern/internal/lists/table"
 	"github.com/postern/postern/internal/mail/address"
 	"github.com/postern/postern/internal/mail/message"
 	"github.com/postern/postern/internal/mailauth"
@@ -35,7 +36,7 @@ func TestSettings(t *testing.T) {
 		var c config.DMARC
 		var problems tomlfile.Problems
 		tomlfile.Parse("postern.toml", []byte(text), &c, &problems)
-		if Compile(c, Deps{}, &problems); problems.Err() == nil || !strings.Contains(problems.Err().Error(), want) {
+		if Compile(c, table.NewLibrary(table.Options{}, &problems), Deps{}, &problems); problems.Err() == nil || !strings.Contains(problems.Err().Error(), want) {
 			t.Errorf("%s: got %v, want %q", text, problems.Err(), want)
 		}
 	}
@@ -89,6 +90,14 @@ func TestFailuresThatAreNotReported(t *testing.T) {
 	f.text = email + counting
 	f.record(f.from(forger, door.Reject))
 	f.expectMail(ruf)
+}
+
+func TestFailuresOfExceptedDomainsAreNotReported(t *testing.T) {
+	for except, reported := range map[string]int{"Example.NET": 0, ".example.net": 1, "news.example.net": 1, "other.example": 2} {
+		f := newFixture(t, "failure = true\nfailure_except = '"+except+"'", "p=reject; ruf=mailto:ruf@example.net")
+		f.record(f.from(forger, door.Reject), f.message(forger, "a@news.example.net", nil, door.Reject))
+		f.expectMail(slices.Repeat([]string{"ruf@example.net"}, reported)...)
+	}
 }
 
 func TestFailureLimits(t *testing.T) {
