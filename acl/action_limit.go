@@ -260,6 +260,8 @@ func (l *limit) spell(t *trial, f fact) string {
 		return address.Address{Local: text}.Untagged(delimiters).Local
 	case ipFact:
 		return l.network(text)
+	case asnFact:
+		return strings.TrimPrefix(text, "0")
 	}
 	return text
 }

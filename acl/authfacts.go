@@ -49,6 +49,10 @@ func (all factTable) addAuthentication() {
 		"pass", "fail", "none", "temperror", "permerror")
 	add("dmarc.policy", forDMARC, nil, func(t *trial) string { return string(t.supposeDMARC().policy) }, policies...)
 	add("dmarc.disposition", forDMARC, whyDMARC, func(t *trial) string { return string(t.supposeDMARC().disposition) }, policies...)
+	add("dmarc.reason", forDMARC, nil, func(t *trial) string {
+		t.needWholeHeader()
+		return whyDMARC(t)
+	})
 	all.text("dmarc.domain", domainFact, forDMARC, func(t *trial) string { return t.dmarc().Domain })
 
 	add(string(byARC), needSignatures, func(t *trial) string { return t.arc().Reason }, func(t *trial) string {

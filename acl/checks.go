@@ -1,6 +1,8 @@
 package acl
 
 import (
+	"golang.org/x/text/unicode/norm"
+
 	"github.com/postern/postern/check"
 	"github.com/postern/postern/internal/checks/configured"
 	"github.com/postern/postern/internal/mail/address"
@@ -15,9 +17,17 @@ func (all factTable) addCheck(name string, c *configured.Check) {
 	}
 	add("hit", condition.Fact[*trial]{Flag: func(t *trial) bool { return t.check(name).Hit }})
 	add("score", condition.Fact[*trial]{Number: func(t *trial) float64 { return t.check(name).Score }})
-	add("text", condition.Fact[*trial]{Text: func(t *trial) string { return t.check(name).Text }})
-	add("symbols", condition.Fact[*trial]{Texts: func(t *trial) []string { return t.check(name).Symbols }})
+	add("text", condition.Fact[*trial]{Text: func(t *trial) string { return norm.NFC.String(t.check(name).Text) }})
+	add("symbols", condition.Fact[*trial]{Texts: func(t *trial) []string { return composed(t.check(name).Symbols) }})
 	add("action", condition.Fact[*trial]{Text: func(t *trial) string { return t.check(name).Action }})
+}
+
+func composed(texts []string) []string {
+	all := make([]string, len(texts))
+	for i, text := range texts {
+		all[i] = norm.NFC.String(text)
+	}
+	return all
 }
 
 func needsOf(c *configured.Check) need {

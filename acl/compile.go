@@ -48,6 +48,7 @@ func newCompiler(c *config.Config, lists *table.Library, services door.Services,
 }
 
 func (c *compiler) compile() *compiled {
+	c.compileGeo()
 	c.compileSettings()
 	c.compileNamed()
 	c.compileGate()

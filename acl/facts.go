@@ -29,6 +29,7 @@ type facts struct {
 	auth            authResults
 	time            *time.Time
 	from            *address.Address
+	fromName        *string
 	allAuthors      *[]address.Address
 	headers         map[string]string
 	checks          map[checkKey]*checkResult

@@ -6,6 +6,8 @@ import (
 	"net/netip"
 	"strings"
 
+	"golang.org/x/text/unicode/norm"
+
 	"github.com/postern/postern/internal/checks/configured"
 	"github.com/postern/postern/internal/conf/tomlfile"
 	"github.com/postern/postern/internal/lists/table"
@@ -36,6 +38,7 @@ const (
 	loginFact
 	localPartFact
 	addressFact
+	asnFact // 0 is not known
 )
 
 // factTable is every fact of one policy.
@@ -77,6 +80,7 @@ func newFactTable(checks map[string]*configured.Check) factTable {
 		t.needWholeHeader() // a second From could hide in the rest
 		return t.author()
 	})
+	all.text("header_from.name", plainFact, needHeader, (*trial).authorName)
 	all.number("message.size", needSize, func(t *trial) float64 { return float64(t.content.Size) })
 
 	all.addAuthentication()
@@ -140,7 +144,7 @@ func (all factTable) needs(names []string) need {
 	for _, name := range names {
 		sum |= all.byName[name].needs
 		switch name {
-		case condition.HeaderFunc:
+		case condition.HeaderFunc, condition.HeadersFunc:
 			sum |= needHeader
 		case condition.OwnsFunc:
 			sum |= needClient
@@ -185,11 +189,12 @@ func (s standing) relayName() string {
 // vocabulary is what a condition or template written at some line may name.
 func (c *compiler) vocabulary(at tomlfile.Pos) condition.Vocabulary[*trial] {
 	return condition.Vocabulary[*trial]{
-		Facts:  c.facts.vocabulary,
-		Header: headerReader,
-		Owns:   (*trial).ownsText,
-		Listed: func(entries []string) func(*trial, string) bool { return c.listedReader(entries, at) },
-		Lookup: func(written string) (func(*trial, string) string, error) { return c.lookupReader(written, at) },
+		Facts:   c.facts.vocabulary,
+		Header:  headerReader,
+		Headers: headersReader,
+		Owns:    (*trial).ownsText,
+		Listed:  func(entries []string) func(*trial, string) bool { return c.listedReader(entries, at) },
+		Lookup:  func(written string) (func(*trial, string) string, error) { return c.lookupReader(written, at) },
 	}
 }
 
@@ -240,7 +245,7 @@ func (c *compiler) redisKey(written string) (string, error) {
 func (c *compiler) lookupReader(written string, at tomlfile.Pos) (func(*trial, string) string, error) {
 	ask, err := c.lookupIn(tomlfile.List{{Text: strings.TrimSpace(written), Pos: at}})
 	return func(t *trial, key string) string {
-		value := t.lookUp(lookupKey{written, key}, func() (table.Row, error) { return ask(t, key) }).Value
+		value := norm.NFC.String(t.lookUp(lookupKey{written, key}, func() (table.Row, error) { return ask(t, key) }).Value)
 		if t.tracing {
 			t.read(door.Reading{Name: fmt.Sprintf("lookup(%q, %q)", written, key), Value: value})
 		}

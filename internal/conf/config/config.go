@@ -33,6 +33,7 @@ type Config struct {
 
 	Accounts Accounts `toml:"accounts" doc:"Which addresses each login owns, and who is told of a lock."`
 	Contacts Contacts `toml:"contacts" doc:"Learning whom each mailbox writes to."`
+	Geo      Geo      `toml:"geo" doc:"The files that give a client's country and network operator."`
 
 	Policyd *Policyd `toml:"policyd" doc:"The door for Postfix policy delegation and for Exim."`
 	Milterd *Milterd `toml:"milterd" doc:"The milter. Having this section says that it is wired into the MTA."`

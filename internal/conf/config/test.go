@@ -13,6 +13,8 @@ type Test struct {
 	Login      string        `toml:"login" doc:"Its login."`
 	TLS        bool          `toml:"tls" doc:"Whether it uses TLS."`
 	Port       int           `toml:"port" doc:"The MTA's port. Default: 25."`
+	Country    string        `toml:"country" doc:"Its country, whatever the file of [geo] says."`
+	ASN        uint32        `toml:"asn" doc:"Its AS number, whatever the file of [geo] says."`
 	Time       string        `toml:"time" doc:"When it sends, as in \"sat 22:30\". Default: \"wed 12:00\"."`
 	Sender     string        `toml:"sender" doc:"The envelope sender; \"<>\" is the null sender."`
 	Recipient  tomlfile.List `toml:"recipient" doc:"The recipients, each of which must get what is expected."`

@@ -115,6 +115,7 @@ func build(c *config.Config, path string, o Options, problems *tomlfile.Problems
 	s.openListStore(o)
 	s.loadLists(dir, o, problems)
 	s.makeServices(o, problems)
+	s.loadGeo(dir)
 	s.compileOwnMail(dir, problems)
 	s.Events = events.Compile(c.Events, s.redis, problems)
 

@@ -47,6 +47,7 @@ type World struct {
 	Resolver resolver.Resolver
 	Store    state.Store
 	Redis    door.Redis
+	Geo      map[string]door.Geo
 	// Checks are results to use in place of asking those checks.
 	Checks map[string]check.Result
 	// Settings are values to use in place of asking their tables.

@@ -29,6 +29,9 @@ func (w World) orReal(s *setup.Setup) World {
 	if w.Store == nil {
 		w.Store = s.Store
 	}
+	if w.Geo == nil {
+		w.Geo = s.Services.Geo
+	}
 	if w.Redis == nil {
 		w.Redis = s.Services.Redis
 	}
@@ -50,6 +53,7 @@ func (p *Player) services() door.Services {
 		Submits:     p.setup.Services.Submits,
 		Connections: oneMoreConnection{connections.New(store)},
 		Redis:       p.world.Redis,
+		Geo:         p.world.Geo,
 		Lists:       unchangedLists{},
 		Keys:        p.setup.Services.Keys,
 		Checks:      p.checks(),

@@ -102,7 +102,7 @@ func (t *test) readWorld() explain.World {
 			t.problems.Addf(line.Pos, "dns: %v", err)
 		}
 	}
-	return explain.World{Resolver: zone, Store: opener.Empty(), Redis: givenRedis{tables: t.Tables}, Checks: t.readChecks(), Settings: t.readSettings()}
+	return explain.World{Resolver: zone, Store: opener.Empty(), Redis: givenRedis{tables: t.Tables}, Geo: t.readGeo(), Checks: t.readChecks(), Settings: t.readSettings()}
 }
 
 // readChecks gives a result to each check that the test's DNS does not answer.

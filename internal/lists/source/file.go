@@ -39,6 +39,11 @@ func TableFile(prefix string, access Access, dir string, open func(path string, 
 	return fileType(access, dir, file{prefix: prefix, open: open})
 }
 
+// BinaryFile is a TableFile that has no lines, and whose open tells a part from the whole.
+func BinaryFile(prefix, dir string, open func(path string, data []byte) (Table, error)) Type {
+	return fileType(ByValue, dir, file{prefix: prefix, open: open, binary: true})
+}
+
 // fileType makes each source as a copy of model.
 func fileType(access Access, dir string, model file) Type {
 	return Type{Prefix: model.prefix, Access: access, New: func(path string, _ bool) (Source, error) {
@@ -62,6 +67,7 @@ type file struct {
 	open         func(path string, text []byte) (Table, error) // nil for a plain list
 	settings     string                                        // that open goes by, so that a reload with others opens the file again
 	indexed      bool                                          // see Copy
+	binary       bool                                          // see BinaryFile
 
 	stamp stamp
 	quiet int // polls that have found this stamp again
@@ -159,6 +165,7 @@ func (f *file) copyOf(text []byte, inForce Mark) *Copy {
 	// Each of these signs is common in a file that is whole, but two together are not.
 	shorter, unclosed, atBlock := c.Size < inForce.Size, inForce.closed && !closed, c.Size%diskBlock == 0
 	switch {
+	case f.binary:
 	case c.Size == 0:
 		c.Absent = errZeroBytes
 	case shorter && unclosed, shorter && atBlock, unclosed && atBlock:

@@ -149,9 +149,13 @@ func (l *Library) feedOf(item tomlfile.Entry, k kind) *feed {
 		l.problems.Addf(item.Pos, "%s cannot be in a list that grants relay or trust, because it is for rules to fill; use a file", quote(item.Text))
 		return nil
 	}
+	return l.feedOfType(t, spec, item.Pos, k)
+}
+
+func (l *Library) feedOfType(t source.Type, spec string, at tomlfile.Pos, k kind) *feed {
 	from, err := t.New(spec, k.twoColumns())
 	if err != nil {
-		l.problems.Addf(item.Pos, "%v", err)
+		l.problems.Addf(at, "%v", err)
 		return nil
 	}
 	if t.Access == source.ByKey {
@@ -159,7 +163,7 @@ func (l *Library) feedOf(item tomlfile.Entry, k kind) *feed {
 	}
 	id := feedID{from.Name(), k.twoColumns()}
 	if l.byID[id] == nil {
-		l.byID[id] = &feed{feedID: id, source: from, access: t.Access, named: item.Pos, filled: slices.Contains(l.options.Filled, id.name)}
+		l.byID[id] = &feed{feedID: id, source: from, access: t.Access, named: at, filled: slices.Contains(l.options.Filled, id.name)}
 		l.feeds = append(l.feeds, l.byID[id])
 	}
 	return l.byID[id]

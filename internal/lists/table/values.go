@@ -49,6 +49,19 @@ func (l *Library) Values(list tomlfile.List) *Values {
 	return v
 }
 
+// ValuesOf loads one source, of a type that no list can name.
+func (l *Library) ValuesOf(t source.Type, spec tomlfile.Entry) *Values {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	v := &Values{set: set{kind: kindValues}}
+	if f := l.feedOfType(t, spec.Text, spec.Pos, v.kind); f != nil {
+		l.load(f, v.kind)
+		v.inputs, f.users = []input{{feed: f}}, append(f.users, v)
+	}
+	v.rebuild()
+	return v
+}
+
 // ForAddress returns the most specific row for a that fits, ranked as in Index.Find.
 func (v *Values) ForAddress(ctx context.Context, a address.Address, fit Fit) (Row, error) {
 	return v.find(ctx, v.aboutAddress(a, AllEntries), fit)

@@ -152,6 +152,10 @@ func (b *binder[S]) replaceCall(node *ast.Node, call *ast.CallNode) {
 		header, err := b.vocabulary.Header(first[0])
 		b.fail(err)
 		b.patch(node, name, reader(header))
+	case name == HeadersFunc && count == 1 && len(first) == 1:
+		headers, err := b.vocabulary.Headers(first[0])
+		b.fail(err)
+		b.patch(node, name, reader(headers))
 	case name == ListedFunc && count == 2 && len(first) > 0:
 		b.patch(node, name, readerOf(b.vocabulary.Listed(first)), call.Arguments[1])
 	case name == LookupFunc && count == 2 && len(first) == 1:
@@ -167,10 +171,11 @@ func (b *binder[S]) replaceCall(node *ast.Node, call *ast.CallNode) {
 
 func badCall(name string) error {
 	usage := map[string]string{
-		HeaderFunc: `header("Subject")`,
-		ListedFunc: `listed("file:vips.txt", sender.address)`,
-		LookupFunc: `lookup("redis:KEY", sender.domain)`,
-		OwnsFunc:   `owns(sender.address)`,
+		HeaderFunc:  `header("Subject")`,
+		HeadersFunc: `headers("Received")`,
+		ListedFunc:  `listed("file:vips.txt", sender.address)`,
+		LookupFunc:  `lookup("redis:KEY", sender.domain)`,
+		OwnsFunc:    `owns(sender.address)`,
 	}
 	if name == OwnsFunc {
 		return fmt.Errorf("%s is called like %s", name, usage[name])

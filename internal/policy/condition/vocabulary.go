@@ -28,6 +28,9 @@ type Fact[S any] struct {
 	// fact's own spelling, or says why the two could never be equal.
 	Literal func(string) (string, error)
 
+	// Lacking, if set, says why this policy cannot read the fact.
+	Lacking error
+
 	// Parts, if set, gives the conditions that each reading of the fact evaluates.
 	// A condition with this fact in it reads and compares what they do, as if they
 	// were written out. A Flag has at most one, and holds when that does.
@@ -64,26 +67,28 @@ func OneOf(values ...string) func(string) (string, error) {
 
 // The functions that a condition may call, besides expr's own.
 const (
-	HeaderFunc = "header"
-	ListedFunc = "listed"
-	LookupFunc = "lookup"
-	OwnsFunc   = "owns"
+	HeaderFunc  = "header"
+	HeadersFunc = "headers"
+	ListedFunc  = "listed"
+	LookupFunc  = "lookup"
+	OwnsFunc    = "owns"
 )
 
 // Vocabulary is all that a condition may name. The first argument of each
 // function but Owns must be written out, so that it can be checked and bound at load.
 type Vocabulary[S any] struct {
-	Facts  map[string]Fact[S]
-	Header func(name string) (func(S) string, error)
-	Listed func(entries []string) func(subject S, value string) bool
-	Lookup func(key string) (func(subject S, field string) string, error)
-	Owns   func(subject S, address string) bool
+	Facts   map[string]Fact[S]
+	Header  func(name string) (func(S) string, error)
+	Headers func(name string) (func(S) []string, error)
+	Listed  func(entries []string) func(subject S, value string) bool
+	Lookup  func(key string) (func(subject S, field string) string, error)
+	Owns    func(subject S, address string) bool
 }
 
 // Fact finds a fact by its name.
 func (v Vocabulary[S]) Fact(name string) (Fact[S], error) {
 	if fact, ok := v.Facts[name]; ok {
-		return fact, nil
+		return fact, fact.Lacking
 	}
 	names := slices.Sorted(maps.Keys(v.Facts))
 	var members []string

@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/postern/postern/internal/checks/configured"
+	"github.com/postern/postern/internal/lists/table"
 	"github.com/postern/postern/internal/mail/message"
 	"github.com/postern/postern/internal/mailauth/arc"
 	"github.com/postern/postern/internal/mailauth/dkim"
@@ -36,6 +37,8 @@ type Services struct {
 	Keys        *keyring.Ring // nil without [[sign]]
 	Lists       Lists
 	Checks      map[string]*configured.Check
+	// Geo has the files of [geo], by their keys there.
+	Geo map[string]Geo
 	// Settings, if set, are values to use in place of asking their tables.
 	Settings map[string]string
 
@@ -70,6 +73,11 @@ type Connections interface {
 // Redis serves lookup().
 type Redis interface {
 	Lookup(ctx context.Context, key, field string) (string, error)
+}
+
+// Geo gives the country or the AS number of an IP address.
+type Geo interface {
+	ForKey(ctx context.Context, ip string) (table.Row, error)
 }
 
 // Lists serves the action list_add.
