@@ -47,6 +47,7 @@ type answer struct {
 
 // flight is a question that the server has been asked, however many wait for it.
 type flight struct {
+	question
 	done chan struct{}
 	answer
 	err error
@@ -80,10 +81,10 @@ func (c *cache) fresh(q question) (value string, ok bool) {
 	return a.value, ok && time.Since(a.asked) < freshFor
 }
 
-// ask has fetch run, unless it is running for q already. If that fails or takes
+// ask launches a flight, unless one is under way for q already. If it fails or takes
 // too long, a key that was found lately is still found.
-func (c *cache) ask(ctx context.Context, q question, fetch func(context.Context) (string, error)) (string, bool, error) {
-	value, err := c.await(ctx, c.start(q, fetch))
+func (c *cache) ask(ctx context.Context, q question, launch func(*flight)) (string, bool, error) {
+	value, err := c.await(ctx, c.start(q, launch))
 	if isFault(err) {
 		if old, ok := c.found.GetIfPresent(q); ok && time.Since(old.asked) < keptFor {
 			return old.value, true, nil
@@ -92,8 +93,9 @@ func (c *cache) ask(ctx context.Context, q question, fetch func(context.Context)
 	return value, value != "", err
 }
 
-// start returns nil if too many flights are under way.
-func (c *cache) start(q question, fetch func(context.Context) (string, error)) *flight {
+// start returns nil if too many flights are under way. launch must not wait, and
+// must see to it that the flight lands.
+func (c *cache) start(q question, launch func(*flight)) *flight {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if f := c.flights[q]; f != nil || len(c.flights) >= maxFlights {
@@ -101,18 +103,25 @@ func (c *cache) start(q question, fetch func(context.Context) (string, error)) *
 	}
 	// A key may be cut from a whole request, which the cache must not keep alive.
 	q.key = strings.Clone(q.key)
-	f := &flight{done: make(chan struct{}), answer: answer{asked: time.Now()}}
+	f := &flight{question: q, done: make(chan struct{}), answer: answer{asked: time.Now()}}
 	c.flights[q] = f
-	go func() {
-		ctx, cancel := context.WithTimeout(context.Background(), flightLimit)
-		defer cancel()
-		f.value, f.err = fetch(ctx)
-		c.land(q, f)
-	}()
+	launch(f)
 	return f
 }
 
-func (c *cache) land(q question, f *flight) {
+// fly lands f with what fetch gives for its key.
+func (c *cache) fly(f *flight, fetch func(ctx context.Context, key string) (string, error)) {
+	go func() {
+		ctx, cancel := context.WithDeadline(context.Background(), f.asked.Add(flightLimit))
+		defer cancel()
+		value, err := fetch(ctx, f.key)
+		c.land(f, value, err)
+	}()
+}
+
+func (c *cache) land(f *flight, value string, err error) {
+	q := f.question
+	f.value, f.err = value, err
 	switch {
 	case f.err != nil:
 	case f.value == "":

@@ -9,6 +9,9 @@ import (
 	"github.com/postern/postern/internal/lists/source"
 )
 
+// localQuery keeps the answers that were vouched for apart from those that were not.
+const localQuery = "local_domains"
+
 // localDomains guards against a table that finds every domain. A check at the
 // start is not enough: the server may be down then, or a view be changed later.
 type localDomains[C io.Closer] struct {
@@ -20,7 +23,7 @@ type localDomains[C io.Closer] struct {
 }
 
 func (l *localDomains[C]) Lookup(ctx context.Context, key string) (string, bool, error) {
-	return l.table.lookup(ctx, "local_domains", key, l.fetch)
+	return l.table.lookup(ctx, localQuery, key)
 }
 
 func (l *localDomains[C]) fetch(ctx context.Context, key string) (string, error) {

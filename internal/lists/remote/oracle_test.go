@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"math/rand/v2"
 	"strings"
+	"sync"
 	"testing"
 
 	"github.com/postern/postern/internal/lists/source"
@@ -102,6 +103,28 @@ func (s *site) keepsKeysAsValues(t *testing.T) {
 			t.Errorf("%.40q: got %q, %v", key, value, err)
 		}
 	}
+}
+
+// keepsLookupsApart has keys with no row, one and two share batches with keys that the server refuses.
+func (s *site) keepsLookupsApart(t *testing.T) {
+	table := open(t, s.Table("query = SELECT '%s' FROM generate_series(1, '%s'::int %% 3)"))
+	var running sync.WaitGroup
+	for client := range 8 {
+		running.Go(func() {
+			for n := client * 100; n < client*100+100; n++ {
+				key, bad := fmt.Sprint(n), n%37 == 0
+				want := strings.TrimSuffix(strings.Repeat(key+",", n%3), ",")
+				if bad {
+					key, want = key+"x", ""
+				}
+				got, _, err := lookUp(t, table, key)
+				if got != want || (err != nil) != bad {
+					t.Errorf("%s: got %q, %v", key, got, err)
+				}
+			}
+		})
+	}
+	running.Wait()
 }
 
 func (s *site) runsOwnQueries(t *testing.T) {

@@ -212,6 +212,9 @@ func TestEachKind(t *testing.T) {
 			if s.sql != nil {
 				t.Run("a query of the policy's own", s.runsOwnQueries)
 			}
+			if kind == "pgsql" {
+				t.Run("lookups at the same time", s.keepsLookupsApart)
+			}
 			if kind == "sqlite" {
 				t.Run("a replaced file", s.followsAReplacedFile)
 				return

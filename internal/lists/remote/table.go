@@ -15,6 +15,7 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"time"
 	"unicode/utf8"
 
 	"github.com/postern/postern/internal/lists/source"
@@ -37,6 +38,7 @@ type Table[C io.Closer] struct {
 	format  *tablefile.Format
 	search  func(key string) Search[C]
 	local   *localDomains[C]
+	batcher batcher[C]
 
 	mu     sync.Mutex
 	probes map[string]Search[C] // what Check runs, by query
@@ -50,15 +52,19 @@ func NewTable[C io.Closer](hosts []Server[C], format *tablefile.Format, search f
 	}
 	t.cache = newCache(fmt.Errorf("%s: %w", t.servers.names(), errNoAnswer))
 	t.local = &localDomains[C]{table: t, madeUp: source.MadeUpDomain("com"), turn: make(chan struct{}, 1)}
+	t.batcher.table = t
 	return t
 }
 
+// Batch lets lookups that wait together share a round trip. It must be called before the first.
+func (t *Table[C]) Batch(search SearchAll[C]) { t.batcher.search = search }
+
 // Lookup answers as postmap -q does.
 func (t *Table[C]) Lookup(ctx context.Context, key string) (string, bool, error) {
-	return t.lookup(ctx, "", key, t.fetch)
+	return t.lookup(ctx, "", key)
 }
 
-func (t *Table[C]) lookup(ctx context.Context, query, key string, fetch func(context.Context, string) (string, error)) (string, bool, error) {
+func (t *Table[C]) lookup(ctx context.Context, query, key string) (string, bool, error) {
 	if !isText(key) {
 		return "", false, nil
 	}
@@ -70,14 +76,32 @@ func (t *Table[C]) lookup(ctx context.Context, query, key string, fetch func(con
 	if !admitted || err != nil {
 		return "", false, err
 	}
-	return t.cache.ask(ctx, q, func(ctx context.Context) (string, error) { return fetch(ctx, q.key) })
+	return t.cache.ask(ctx, q, t.launch)
+}
+
+func (t *Table[C]) launch(f *flight) {
+	batched := t.batcher.add(f)
+	if !batched {
+		t.flyAlone(f)
+	}
+}
+
+func (t *Table[C]) flyAlone(f *flight) {
+	if f.query == localQuery {
+		t.cache.fly(f, t.local.fetch)
+	} else {
+		t.cache.fly(f, t.fetch)
+	}
 }
 
 // isText is false for what no database can hold, and so none is asked for.
 func isText(value string) bool { return utf8.ValidString(value) && !strings.Contains(value, "\x00") }
 
 func (t *Table[C]) fetch(ctx context.Context, key string) (string, error) {
-	return t.answer(ctx, t.format, key, t.search(key))
+	began := time.Now()
+	value, err := t.answer(ctx, t.format, key, t.search(key))
+	t.batcher.note(time.Since(began), err)
+	return value, err
 }
 
 func (t *Table[C]) answer(ctx context.Context, format *tablefile.Format, key string, search Search[C]) (string, error) {
@@ -102,7 +126,8 @@ func (t *Table[C]) Ask(ctx context.Context, query string, values []string, searc
 	if value, ok := t.cache.fresh(q); ok {
 		return value, value != "", nil
 	}
-	return t.cache.ask(ctx, q, func(ctx context.Context) (string, error) { return t.answer(ctx, tablefile.Plain(), "", search) })
+	fetch := func(ctx context.Context, _ string) (string, error) { return t.answer(ctx, tablefile.Plain(), "", search) }
+	return t.cache.ask(ctx, q, func(f *flight) { t.cache.fly(f, fetch) })
 }
 
 // AlsoCheck has Check run a search for another query, with values that find nothing.
@@ -144,12 +169,13 @@ func (t *Table[C]) Fault() error {
 	if fault == nil {
 		return nil
 	}
-	t.cache.start(question{query: "probe"}, func(ctx context.Context) (string, error) {
+	probe := func(ctx context.Context, key string) (string, error) {
 		if isMatchAll(fault) {
 			return "", t.local.vouch(ctx)
 		}
-		return t.fetch(ctx, probeKey)
-	})
+		return t.fetch(ctx, key)
+	}
+	t.cache.start(question{"probe", probeKey}, func(f *flight) { t.cache.fly(f, probe) })
 	if isMatchAll(fault) {
 		return fault
 	}

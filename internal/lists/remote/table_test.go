@@ -27,7 +27,10 @@ type state struct {
 	queries, open int
 }
 
-const forever = 1000 * time.Hour
+const (
+	forever = 1000 * time.Hour
+	badKey  = "bad"
+)
 
 func newFake(keys ...string) *fake {
 	return &fake{state: state{finds: func(key string) bool { return strings.Contains(" "+strings.Join(keys, " ")+" ", " "+key+" ") }}}
@@ -57,6 +60,8 @@ func (f *fake) search(ctx context.Context, key string) ([]string, error) {
 	switch {
 	case s.down:
 		return nil, errors.New("down")
+	case key == badKey:
+		return nil, KeyError{errors.New("bad")}
 	case s.finds(key):
 		return []string{"yes"}, nil
 	}

@@ -48,6 +48,9 @@ var postgres = dialect{
 		}
 		return fmt.Sprintf("%s $%d", before, n)
 	},
+	queryAll: func(ctx context.Context, c conn, sql string, arguments [][]string) ([][]string, error) {
+		return c.(*postgresConn).queryAll(ctx, sql, arguments)
+	},
 }
 
 var (
@@ -162,9 +165,18 @@ const (
 var parameterNumber = regexp.MustCompile(`\$(\d+)`)
 
 func (c *postgresConn) query(ctx context.Context, sql string, arguments []string) ([]string, error) {
+	results, err := c.queryAll(ctx, sql, [][]string{arguments})
+	if err != nil {
+		return nil, err
+	}
+	return results[0], nil
+}
+
+// queryAll runs sql once for each list of arguments, in one round trip.
+func (c *postgresConn) queryAll(ctx context.Context, sql string, arguments [][]string) ([][]string, error) {
 	p := c.statements[sql]
 	if p == nil {
-		p = &prepared{types: make([]uint32, len(arguments))}
+		p = &prepared{types: make([]uint32, len(arguments[0]))}
 		c.statements[sql] = p
 	}
 	for {
@@ -195,15 +207,8 @@ func (p *prepared) takeAsText(message string) bool {
 	return true
 }
 
-func (c *postgresConn) execute(ctx context.Context, sql string, p *prepared, arguments []string) ([]string, error) {
-	values := make([][]byte, len(arguments))
-	for i, argument := range arguments {
-		values[i] = []byte(argument)
-	}
-	if c.pooled {
-		return readRows(c.conn.ExecParams(ctx, sql, values, p.types, nil, nil))
-	}
-	if p.name == "" {
+func (c *postgresConn) execute(ctx context.Context, sql string, p *prepared, arguments [][]string) ([][]string, error) {
+	if !c.pooled && p.name == "" {
 		// Named after its text, so that behind a pooler no other query can be meant.
 		name := fmt.Sprintf("postern_%.16x", sha256.Sum256([]byte(sql)))
 		_, err := c.conn.Prepare(ctx, name, sql, p.types)
@@ -212,7 +217,34 @@ func (c *postgresConn) execute(ctx context.Context, sql string, p *prepared, arg
 		}
 		p.name = name
 	}
-	return readRows(c.conn.ExecPrepared(ctx, p.name, values, nil, nil))
+	var batch pgconn.Batch
+	values := make([][]byte, len(p.types))
+	for _, list := range arguments {
+		for i, argument := range list {
+			values[i] = []byte(argument)
+		}
+		if c.pooled {
+			batch.ExecParams(sql, values, p.types, nil, nil)
+		} else {
+			batch.ExecPrepared(p.name, values, nil, nil)
+		}
+	}
+	return readResults(c.conn.ExecBatch(ctx, &batch), len(arguments))
+}
+
+func readResults(reader *pgconn.MultiResultReader, count int) ([][]string, error) {
+	results := make([][]string, 0, count)
+	var err error
+	for err == nil && reader.NextResult() {
+		var rows []string
+		rows, err = readRows(reader.ResultReader())
+		results = append(results, rows)
+	}
+	err = cmp.Or(reader.Close(), err)
+	if err == nil && len(results) != count {
+		err = fmt.Errorf("%d queries got %d answers", count, len(results))
+	}
+	return results, err
 }
 
 func readRows(rows *pgconn.ResultReader) ([]string, error) {

@@ -1,6 +1,7 @@
 package sqltable
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"regexp"
@@ -22,6 +23,8 @@ type dialect struct {
 	// parameter is the SQL for the nth bound value. It may take over the end of
 	// the SQL before it.
 	parameter func(before string, n int) string
+	// queryAll is set if the server takes several queries in one round trip.
+	queryAll func(ctx context.Context, c conn, sql string, arguments [][]string) ([][]string, error)
 }
 
 // statement is a query whose values are all bound. Postfix pastes a value into a

@@ -46,10 +46,21 @@ func newType(prefix, dir string, d dialect, servers func(*tablefile.File) []serv
 		if err := f.Err(); err != nil {
 			return nil, err
 		}
-		return &table{dialect: d, Table: remote.NewTable(hosts, format, func(key string) remote.Search[conn] {
+		t := remote.NewTable(hosts, format, func(key string) remote.Search[conn] {
 			values, _ := template.Values(key)
 			return s.search(values)
-		})}, nil
+		})
+		if d.queryAll != nil {
+			t.Batch(func(ctx context.Context, c conn, keys []string) ([][]string, error) {
+				arguments := make([][]string, len(keys))
+				for i, key := range keys {
+					values, _ := template.Values(key)
+					arguments[i] = s.arguments(values)
+				}
+				return d.queryAll(ctx, c, s.sql, arguments)
+			})
+		}
+		return &table{t, d}, nil
 	})
 }
 
