@@ -89,6 +89,19 @@ func (s *Spool) Reader() io.Reader {
 	return bytes.NewReader(s.memory)
 }
 
+// ReadAt reads at any offset of what has been written.
+func (s *Spool) ReadAt(p []byte, offset int64) (int, error) {
+	switch {
+	case s == nil:
+		return 0, io.EOF
+	case s.err != nil:
+		return 0, s.err
+	case s.file != nil:
+		return s.file.ReadAt(p, offset)
+	}
+	return bytes.NewReader(s.memory).ReadAt(p, offset)
+}
+
 // Close releases the file, whose readers then fail. It may be called twice,
 // and while a check that has timed out is still reading.
 func (s *Spool) Close() error {

@@ -7,10 +7,7 @@ import (
 	"strings"
 	"unicode/utf8"
 
-	"golang.org/x/text/encoding"
 	"golang.org/x/text/encoding/charmap"
-	"golang.org/x/text/encoding/htmlindex"
-	"golang.org/x/text/encoding/unicode"
 )
 
 // encodedWord matches RFC 2047 section 2, with the language tag of RFC 2231
@@ -40,13 +37,13 @@ func decodeWords(s string) string {
 			gap = "" // RFC 2047 section 6.2
 		}
 		if gap != "" || !strings.EqualFold(next, charset) {
-			out.WriteString(toUTF8(charset, run))
+			out.WriteString(ToUTF8(charset, run))
 			out.WriteString(guessText(gap))
 			run = run[:0]
 		}
 		run, charset, done = append(run, payload...), next, m[1]
 	}
-	return out.String() + toUTF8(charset, run) + guessText(s[done:])
+	return out.String() + ToUTF8(charset, run) + guessText(s[done:])
 }
 
 func decodePayload(kind byte, payload string) ([]byte, bool) {
@@ -74,16 +71,6 @@ func decodeQ(payload string) []byte {
 		data = append(data, c)
 	}
 	return data
-}
-
-func toUTF8(charset string, data []byte) string {
-	enc, err := htmlindex.Get(charset)
-	if err == nil && enc != encoding.Replacement && enc != unicode.UTF8 {
-		if text, err := enc.NewDecoder().Bytes(data); err == nil {
-			data = text
-		}
-	}
-	return guessText(string(data))
 }
 
 // guessText reads bytes of no known charset: as UTF-8 where they are that

@@ -1,0 +1,62 @@
+package links
+
+import (
+	"net/url"
+	"strings"
+	"unicode"
+
+	"golang.org/x/net/publicsuffix"
+
+	"github.com/postern/postern/internal/mail/address"
+)
+
+// wideDots are dots to a browser (UTS 46, 2.3).
+const wideDots = "。．｡"
+
+// inHost includes what a browser drops from a host or maps to a letter.
+func inHost(r rune) bool {
+	if r <= unicode.MaxASCII {
+		return 'a' <= r|0x20 && r|0x20 <= 'z' || '0' <= r && r <= '9' || r == '.' || r == '-' || r == '_' || r == '%'
+	}
+	return unicode.In(r, unicode.L, unicode.M, unicode.N, unicode.Cf, unicode.So) || strings.ContainsRune(wideDots, r)
+}
+
+// withoutProse cuts off what only follows a host in a sentence: a full stop, or the
+// next words of a language that has no spaces.
+func withoutProse(host string) string {
+	host = strings.TrimRight(host, ".-_%"+wideDots)
+	for i, r := range host {
+		if r > unicode.MaxASCII && !hasKnownSuffix(host) {
+			return strings.TrimRight(host[:i], ".-_%")
+		} else if r > unicode.MaxASCII {
+			break
+		}
+	}
+	return host
+}
+
+func hasKnownSuffix(host string) bool {
+	name := address.Domain(host)
+	_, known := publicsuffix.PublicSuffix("x." + name[strings.LastIndexByte(name, '.')+1:])
+	return known || strings.HasSuffix(name, ".example") || strings.HasSuffix(name, ".test")
+}
+
+// registered returns the domain that someone has registered to have this host, or ""
+// for an IP address and for what is no host.
+func registered(host string) string {
+	plain, err := url.PathUnescape(host)
+	if err != nil {
+		return ""
+	}
+	// Labels further left need not be sound for a browser to follow the link.
+	labels := strings.FieldsFunc(plain, func(r rune) bool { return r == '.' || strings.ContainsRune(wideDots, r) })
+	labels = labels[max(len(labels)-8, 0):]
+	for i, label := range labels {
+		labels[i] = address.Domain(label)
+	}
+	domain, err := publicsuffix.EffectiveTLDPlusOne(strings.Join(labels, "."))
+	if err != nil || !address.ValidDomain(domain) || strings.HasPrefix(labels[len(labels)-1], "0x") {
+		return ""
+	}
+	return address.Domain(domain)
+}
