@@ -69,7 +69,7 @@ func (p *Policy) With(services door.Services) *Policy { return &Policy{p.compile
 
 // Wants says what the milter must gather for this policy.
 func (p *Policy) Wants() door.Wants {
-	body := p.needs.any(needBody | needSignatures)
+	body := p.needs.any(needBody | needSignatures | needParts)
 	return door.Wants{
 		Body:        body,
 		Size:        body || p.needs.any(needSize),

@@ -40,6 +40,9 @@ func needsOf(c *configured.Check) need {
 	case check.Body:
 		needs |= needBody
 	}
+	if c.ReadsLinks {
+		needs |= needLinks | needBytes
+	}
 	switch c.Role {
 	case configured.Delegated:
 		needs |= needCheck | needDelegated
@@ -58,7 +61,8 @@ type checkKey struct {
 type checkResult struct {
 	configured.Outcome
 	err       error
-	unscanned bool // the door sees no body, and its MTA passed no result in
+	spoolErr  error // our own fault, which the check's on_error does not cover
+	unscanned bool  // the door sees no body, and its MTA passed no result in
 }
 
 func (t *trial) checkKey(name string) checkKey {
@@ -78,6 +82,8 @@ func (t *trial) check(name string) check.Result {
 		// Without an earlier fault of ours, the condition might not have come this far.
 		t.unscanned = t.unscanned || t.fault == nil || t.fault.theirs
 		t.note("check " + name + " needs the body, and the MTA passed no result for it")
+	case result.spoolErr != nil:
+		t.failOn(result.spoolErr)
 	case result.Oversize:
 		t.note("the message is over the max_size of check " + name)
 	case result.err != nil && c.IgnoreErrors:
@@ -125,11 +131,16 @@ func (t *trial) askChecks(names []string) {
 		case c.Needs() == check.Body && !t.hasBody():
 			result.unscanned = true
 		case c.Role == configured.DNSList && (t.trusted || t.isProxy):
+		case c.ReadsLinks && t.scanParts().err != nil:
+			result.spoolErr = t.scanParts().err
 		default:
 			mail := t.mailFor(c)
 			asks = append(asks, func() {
 				ctx, cancel := t.within(wholeStage)
 				defer cancel()
+				if c.ReadsLinks {
+					ctx = configured.WithLinks(ctx, t.scanned.Domains)
+				}
 				result.Outcome, result.err = c.Run(ctx, mail)
 			})
 		}

@@ -32,6 +32,7 @@ type facts struct {
 	fromName        *string
 	allAuthors      *[]address.Address
 	headers         map[string]string
+	scanned         *partsResult
 	checks          map[checkKey]*checkResult
 	checkHeaders    set[message.Field] // what the checks that rules have read want added
 	lookups         map[lookupKey]lookupResult

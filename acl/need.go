@@ -8,7 +8,7 @@ import (
 
 // need is a set of things that a fact, and so a rule, depends on. A rule's
 // stage, and the doors that can carry it out, follow from its needs.
-type need uint16
+type need uint32
 
 const (
 	needSize        need = 1 << iota
@@ -23,8 +23,12 @@ const (
 	needDelegated        // a check with side effects
 	needAuthor           // the From header, if the door will see it and it could matter
 	needStranger         // a client that is known, and not trusted
+	needFiles            // the names of the attachments: the body, or Exim's word for them
+	needLinks            // the links, or whether there are too many
+	needBytes            // what is in the parts, which only the milter sees
 
-	needMessage = needSize | needHeader | needSignatures | needBody
+	needParts   = needFiles | needLinks
+	needMessage = needSize | needHeader | needSignatures | needBody | needParts
 )
 
 func (n need) any(of need) bool { return n&of != 0 }
@@ -42,11 +46,11 @@ func roleOf(kind door.Kind, milterWired bool) role {
 		if milterWired {
 			return role{daemon: "policyd", part: door.Front}
 		}
-		return role{daemon: "policyd", lacks: needHeader | needSignatures | needBody | needConnections | needEdits}
+		return role{daemon: "policyd", lacks: needHeader | needSignatures | needBody | needParts | needConnections | needEdits}
 	case door.Exim:
-		return role{daemon: "policyd", mta: "exim", lacks: needConnections}
+		return role{daemon: "policyd", mta: "exim", lacks: needConnections | needBytes}
 	case door.EximPRDR:
-		return role{daemon: "policyd", mta: "exim", lacks: needConnections, part: door.PRDR}
+		return role{daemon: "policyd", mta: "exim", lacks: needConnections | needBytes, part: door.PRDR}
 	case door.LocalMilter:
 		return role{daemon: "milterd", part: door.Local}
 	default:

@@ -85,6 +85,7 @@ func newFactTable(checks map[string]*configured.Check) factTable {
 
 	all.addAuthentication()
 	all.addContacts()
+	all.addParts()
 	all.addClock()
 	for name, c := range checks {
 		all.addCheck(name, c)
@@ -119,6 +120,10 @@ func (all factTable) add(name string, f fact) {
 	traced.Flag = withTrace(name, f, f.Flag)
 	traced.Number = withTrace(name, f, f.Number)
 	traced.Texts = withTrace(name, f, f.Texts)
+	if f.List != nil {
+		trace := withTrace(name, f, func(*trial) bool { return true })
+		traced.List = f.List.Observed(func(t *trial) { trace(t) })
+	}
 	all.vocabulary[name] = traced
 }
 

@@ -89,6 +89,8 @@ func (c *compiler) warnWithoutMilter() {
 		switch {
 		case r.needs.any(needConnections):
 			why = "needs client.connections, which only milterd counts; no configured door can carry it out"
+		case r.needs.any(needParts):
+			why = warnOfParts(r.needs)
 		case r.needs.any(needBody):
 			why = "needs the body, which only milterd sees; no configured door can carry it out, unless Exim passes its own scanner's result in"
 		case r.needs.any(needHeader | needSignatures):

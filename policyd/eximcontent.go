@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/postern/postern/internal/mail/message"
+	"github.com/postern/postern/internal/mail/parts"
 	"github.com/postern/postern/internal/mailauth"
 	"github.com/postern/postern/internal/policy/door"
 )
@@ -18,6 +19,7 @@ const eximHeaderLimit = 64 << 10
 func (r *request) eximContent(now time.Time) door.Content {
 	header, cut := readEximHeader(r.exim.headers, r.queueID)
 	content := door.Content{Message: &message.Message{Header: header}, HeaderCut: cut, Size: r.size, Checks: r.exim.checks}
+	content.Parts = parts.FromNames(header, cut, r.exim.parts)
 	for _, s := range r.exim.signatures {
 		// Exim reports a signature for its domain, and again for its identity.
 		signature := door.Signature{Domain: s.domain, Selector: s.selector, Result: string(s.result(now))}

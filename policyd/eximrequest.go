@@ -9,6 +9,7 @@ import (
 	"strings"
 
 	"github.com/postern/postern/check"
+	"github.com/postern/postern/internal/mail/parts"
 	"github.com/postern/postern/internal/mail/safetext"
 )
 
@@ -25,6 +26,7 @@ type eximAttributes struct {
 	signers    string
 	signatures []eximSignature
 	checks     map[string]check.Result
+	parts      []parts.Named
 }
 
 func (r *request) setForExim(name, value string) (err error) {
@@ -54,6 +56,10 @@ func (r *request) setForExim(name, value string) (err error) {
 		err = e.addSignature(value)
 	case "check":
 		err = e.addCheck(value)
+	case "part":
+		var part parts.Named
+		err = decodeFields(value, &part.Type, &part.Disposition, &part.Name)
+		e.parts = append(e.parts, part)
 	default:
 		err = r.set(name, value)
 	}

@@ -8,7 +8,7 @@ import (
 
 const (
 	maxRequest = 64 << 10
-	// maxEximRequest has room for 64 KiB of headers and maxEximRecipients, in base64.
+	// maxEximRequest has room for 64 KiB of headers, maxEximRecipients and the parts' names, in base64.
 	maxEximRequest = 1 << 20
 	// usualRequest is all that an idle connection keeps. Postfix sends about 600 bytes.
 	usualRequest = 4 << 10

@@ -126,6 +126,7 @@ func buildOne(name string, section tomlfile.Table, deps Deps, extra []check.Type
 		raw = faulty{}
 	}
 	checkCommon(common, raw.Needs(), section, p)
+	list, isList := raw.(*dnsbl)
 	return configured.New(raw, configured.Options{
 		Name:         name,
 		Type:         typeName,
@@ -134,6 +135,7 @@ func buildOne(name string, section tomlfile.Table, deps Deps, extra []check.Type
 		IgnoreErrors: common.OnError == "ignore",
 		MaxSize:      int64(common.MaxSize),
 		OversizeHits: common.OnOversize == "hit",
+		ReadsLinks:   isList && list.settings.Subject == subjectURLs,
 		Now:          deps.Now,
 		Observe:      deps.Observe,
 	})

@@ -28,12 +28,13 @@ const (
 	subjectSender dnsblSubject = "sender"
 	subjectHelo   dnsblSubject = "helo"
 	subjectFrom   dnsblSubject = "from"
+	subjectURLs   dnsblSubject = "urls"
 )
 
 type dnsblSettings struct {
 	tomlfile.Where
 	Zone    string             `toml:"zone" doc:"The list's DNS zone."`
-	Subject dnsblSubject       `toml:"subject" enum:"client,sender,helo,from" doc:"What is looked up: the client's address, or one of three domains."`
+	Subject dnsblSubject       `toml:"subject" enum:"client,sender,helo,from,urls" doc:"What is looked up: the client's address, one of three domains, or those of the links."`
 	Answers tomlfile.List      `toml:"answers" doc:"The answers that count, such as 127.0.0.[2..11]; by default all."`
 	Weight  float64            `toml:"weight" doc:"The score of a hit."`
 	Weights map[string]float64 `toml:"weights" doc:"Scores for particular answers, in place of weight."`
@@ -86,8 +87,11 @@ type weighted struct {
 }
 
 func (d *dnsbl) Needs() check.Need {
-	if d.settings.Subject == subjectFrom {
+	switch d.settings.Subject {
+	case subjectFrom:
 		return check.Header
+	case subjectURLs:
+		return check.Body
 	}
 	return check.Envelope
 }
@@ -102,24 +106,32 @@ func (d *dnsbl) Run(ctx context.Context, mail *check.Mail) (check.Result, error)
 }
 
 func (d *dnsbl) lookUp(ctx context.Context, mail *check.Mail) (check.Result, error) {
-	subject := d.subject(mail)
-	if subject == "" {
-		return check.Result{}, nil
+	var names []string
+	if d.settings.Subject == subjectURLs {
+		names = configured.Links(ctx)
+	} else if subject := d.subject(mail); subject != "" {
+		names = []string{subject}
 	}
-	name := subject + "." + d.zone
-	answers, err := resolver.A(ctx, d.resolver, name)
-	if err != nil {
-		return check.Result{}, err
-	}
-	result, err := d.judge(answers)
+	result, listed, err := d.weightiest(ctx, names)
 	if err != nil || !result.Hit {
 		return check.Result{}, err
 	}
 	if err := d.probe(ctx); err != nil {
 		return check.Result{}, err
 	}
-	result.Text = d.reason(ctx, name)
+	result.Text = d.reason(ctx, listed+"."+d.zone)
+	if d.settings.Subject == subjectURLs {
+		result.Text = strings.TrimSuffix(listed+": "+result.Text, ": ")
+	}
 	return result, nil
+}
+
+func (d *dnsbl) ask(ctx context.Context, subject string) (check.Result, error) {
+	answers, err := resolver.A(ctx, d.resolver, subject+"."+d.zone)
+	if err != nil {
+		return check.Result{}, err
+	}
+	return d.judge(answers)
 }
 
 // subject returns the labels to put before the zone, or "" if there are none.
@@ -149,7 +161,7 @@ func (d *dnsbl) judge(answers []netip.Addr) (check.Result, error) {
 	for _, answer := range answers {
 		// Lists report a refused query from 127.255.255.0/24, and an expired
 		// list's new owner answers everything with a web server's address.
-		if b := answer.As4(); b[0] != 127 || b[1] == 255 && b[2] == 255 {
+		if b := answer.As4(); b[0] != 127 || b[1] == 255 && b[2] == 255 || d.refuses(answer) {
 			return check.Result{}, fmt.Errorf("the list has failed: it answered %s", answer)
 		}
 		if len(d.answers) > 0 && !slices.ContainsFunc(d.answers, func(p answerPattern) bool { return p.matches(answer) }) {

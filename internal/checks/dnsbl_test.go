@@ -145,3 +145,46 @@ func FuzzAnswerPattern(f *testing.F) {
 		}
 	})
 }
+
+func TestDNSBLOfLinks(t *testing.T) {
+	const keys = "type = 'dnsbl'\nsubject = 'urls'\n"
+	ask := func(keys string, r resolver.Resolver, domains ...string) (check.Result, error) {
+		outcome, err := configure(t, Deps{Resolver: r}, keys).Run(configured.WithLinks(t.Context(), domains), newMail(""))
+		return outcome.Result, err
+	}
+	zone := dnstest.Zone(t, "a.example.bl.example A 127.0.1.2", "b.example.bl.example A 127.0.1.5", `b.example.bl.example TXT "malware"`)
+	got, err := ask(keys+"zone = 'bl.example'\nweights = { '127.0.1.5' = 4 }", zone, "a.example", "good.example", "b.example")
+	if fmt.Sprint(got.Hit, got.Score, got.Symbols, got.Text) != "true 4 [127.0.1.2 127.0.1.5]b.example: malware" || err != nil {
+		t.Errorf("got %+v, %v", got, err)
+	}
+
+	var many []string
+	for i := range 2 * configured.MaxLinks {
+		many = append(many, fmt.Sprintf("d%d.example", i))
+	}
+	server := dnstest.Start(t)
+	got, err = ask(keys+"zone = 'bl.example'", server.Client(time.Minute), many...)
+	if asked := slices.Compact(slices.Sorted(slices.Values(server.Queries()))); len(asked) != configured.MaxLinks || got.Hit || err != nil {
+		t.Errorf("asked about %d domains, and got %+v, %v", len(asked), got, err)
+	}
+
+	for _, c := range []struct {
+		zone, answer, keys string
+		failed             bool
+	}{
+		{"multi.surbl.org", "127.0.0.1", "", true},
+		{"multi.surbl.org", "127.0.0.9", "answers = '127.0.0.[&8]'", true},
+		{"multi.surbl.org", "127.0.0.8", "", false},
+		{"multi.uribl.com", "127.0.0.255", "", true},
+		{"dbl.spamhaus.org", "127.255.255.254", "", true},
+		{"dbl.spamhaus.org", "127.0.1.255", "", true},
+		{"dbl.spamhaus.org", "127.0.1.103", "", false},
+		{"mirror.example", "127.0.0.1", "", true},
+		{"mirror.example", "127.0.0.1", "answers = '127.0.0.1'", false},
+	} {
+		got, err := ask(keys+"zone = '"+c.zone+"'\n"+c.keys, dnstest.Zone(t, "b.example."+c.zone+" A "+c.answer), "a.example", "b.example")
+		if got.Hit == c.failed || (err != nil) != c.failed {
+			t.Errorf("%+v: got %+v, %v", c, got, err)
+		}
+	}
+}

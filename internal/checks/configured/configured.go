@@ -59,6 +59,7 @@ type Options struct {
 	IgnoreErrors bool          // on_error = "ignore"; the caller applies it
 	MaxSize      int64         // 0: no limit
 	OversizeHits bool          // on_oversize = "hit"
+	ReadsLinks   bool          // the caller gives them by WithLinks
 	Now          func() time.Time
 	Observe      func(Observation) // may be nil
 }
@@ -164,7 +165,8 @@ func answered(err error) bool {
 func (c *Check) works(hostname string) bool {
 	ctx, cancel := context.WithTimeout(context.Background(), cmp.Or(c.Timeout, pause))
 	defer cancel()
-	_, err := c.runInTime(ctx, TestMail(hostname))
+	mail := TestMail(hostname)
+	_, err := c.runInTime(WithLinks(ctx, []string{mail.FromDomain}), mail)
 	return answered(err)
 }
 

@@ -10,6 +10,7 @@ import (
 	"github.com/postern/postern/internal/conf/suggest"
 	"github.com/postern/postern/internal/mail/address"
 	"github.com/postern/postern/internal/mail/message"
+	"github.com/postern/postern/internal/mail/parts"
 	"github.com/postern/postern/internal/mailauth"
 	"github.com/postern/postern/internal/mailauth/dkim"
 	"github.com/postern/postern/internal/policy/door"
@@ -93,6 +94,7 @@ func (p *play) content(ctx context.Context, kind door.Kind) door.Content {
 		content.Checks = p.givenScans()
 		if wants.Body {
 			content.Signatures = p.verifyAsExim(ctx, m)
+			content.Parts = nameAsExim(m)
 		}
 	case len(m.Header) > message.MaxHeaderFields:
 		content.Message.Header, content.HeaderTooLarge = m.Header[:message.MaxHeaderFields], true
@@ -126,6 +128,15 @@ func (p *play) verifyAsExim(ctx context.Context, m *message.Message) []door.Sign
 		signatures = append(signatures, door.Signature{Domain: s.Domain, Selector: s.Selector, Result: string(s.Result)})
 	}
 	return signatures
+}
+
+// nameAsExim takes Exim's MIME ACL to be wired.
+func nameAsExim(m *message.Message) *parts.Summary {
+	found, err := parts.Scan(m, parts.Wants{Files: true, NamesOnly: true})
+	if err != nil {
+		return nil
+	}
+	return &found
 }
 
 // givenScans stand for the results of Exim's own scanners.

@@ -71,6 +71,18 @@ type kind struct {
 
 func (k kind) holdsFiles() bool { return k.isMessage || len(k.formats) > 0 }
 
+// Type gives a media type the name that File.Type has for it, or says why no file has it.
+func Type(name string) (string, error) {
+	known := mimetype.Lookup(name)
+	switch {
+	case name == "":
+		return "", nil
+	case known == nil:
+		return "", fmt.Errorf("is never %q; it is told from a file's bytes, as %q is for a Windows program", name, mimetype.Detect([]byte("MZ")))
+	}
+	return known.String(), nil
+}
+
 // documents are zips that people do not open as such. One is left shut if both its
 // name and its bytes say that it is one.
 var documents = []string{

@@ -2,8 +2,6 @@ package parts
 
 import (
 	"archive/zip"
-	"bytes"
-	"compress/flate"
 	"fmt"
 	"math/rand/v2"
 	"runtime"
@@ -13,40 +11,6 @@ import (
 
 	"github.com/postern/postern/internal/testkit/mailtest"
 )
-
-func nested(levels int, inside string) string {
-	var text strings.Builder
-	for i := range levels {
-		fmt.Fprintf(&text, "Content-Type: multipart/mixed; boundary=b%d.\r\n\r\n--b%[1]d.\r\n", i)
-	}
-	return text.String() + inside
-}
-
-// bomb is a zip of files that each unpack to 20 MiB of zeros behind a zip's signature.
-func bomb(files int) string {
-	var packed, out bytes.Buffer
-	deflater, _ := flate.NewWriter(&packed, flate.BestSpeed)
-	_, _ = deflater.Write(append([]byte("PK\x03\x04"), make([]byte, 20<<20)...))
-	_ = deflater.Close()
-	w := zip.NewWriter(&out)
-	for i := range files {
-		file, _ := w.CreateRaw(&zip.FileHeader{Name: fmt.Sprint(i), Method: zip.Deflate, CompressedSize64: uint64(packed.Len()), UncompressedSize64: 4 + 20<<20})
-		_, _ = file.Write(packed.Bytes())
-	}
-	_ = w.Close()
-	return out.String()
-}
-
-func manyFiles(n int) string {
-	var out bytes.Buffer
-	w := zip.NewWriter(&out)
-	for i := range n {
-		file, _ := w.CreateRaw(&zip.FileHeader{Name: fmt.Sprint(i), CompressedSize64: 1, UncompressedSize64: 1})
-		_, _ = file.Write([]byte("x"))
-	}
-	_ = w.Close()
-	return out.String()
-}
 
 type padded struct{ name, text, why string }
 
@@ -59,12 +23,12 @@ func pastTheLimits() []padded {
 	}
 	return []padded{
 		{"100,000 parts", mailtest.Multipart(append(slices.Repeat([]string{"Content-Type: image/png; name=a\r\n\r\nx"}, 100_000), exe)...), "5000 parts"},
-		{"1,000 levels", nested(1000, exe), "50 levels"},
+		{"1,000 levels", mailtest.Nested(1000, exe), "50 levels"},
 		{"1,000 messages", strings.Repeat("Content-Type: message/rfc822\r\n\r\n", 1000) + exe, "50 levels"},
 		{"1,000 encoded messages", strings.Repeat("Content-Type: message/rfc822\r\nContent-Transfer-Encoding: quoted-printable\r\n\r\n", 1000) + exe, "too long to read"},
-		{"a zip bomb", zipped(bomb(100)), "more than 16 MiB"},
+		{"a zip bomb", zipped(mailtest.ZipBomb(100)), "more than 16 MiB"},
 		{"zips in zips", zipped(deepZip), "50 levels"},
-		{"a long directory", zipped(manyFiles(60_000)), "too many files"},
+		{"a long directory", zipped(mailtest.ZipOfMany(60_000)), "too many files"},
 		{"many archives", mailtest.Multipart(slices.Repeat([]string{zipped(mailtest.Zip())}, maxArchives+1)...), "500 archives"},
 		{"a damaged zip", zipped(mailtest.Zip("a.txt", "x")[:50]), "damaged"},
 		{"a long header", mailtest.Multipart("Content-Type: a/b;" + strings.Repeat("\r\n x", 10_000) + "\r\n" + exe), "one part's header"},
@@ -92,7 +56,7 @@ func TestPastALimitAMessageIsTruncated(t *testing.T) {
 
 func TestAtALimitNothingIsMissed(t *testing.T) {
 	exe := mailtest.Attachment("a.exe", mailtest.Program)
-	for _, text := range []string{nested(maxDepth, exe), mailtest.Multipart(append(make([]string, maxParts-1), exe)...)} {
+	for _, text := range []string{mailtest.Nested(maxDepth, exe), mailtest.Multipart(append(make([]string, maxParts-1), exe)...)} {
 		if found := scanAll(t, read(t, text)); found.Truncated != "" || len(found.Files) != 1 {
 			t.Errorf("%.50q: got %+v", text, found)
 		}

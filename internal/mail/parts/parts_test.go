@@ -261,18 +261,18 @@ func TestASpoolThatCannotBeReadIsAnError(t *testing.T) {
 
 func TestFromNames(t *testing.T) {
 	header := read(t, Multipart("")).Header
-	if found := FromNames(header, nil); found != nil {
+	if found := FromNames(header, false, nil); found != nil {
 		t.Errorf("without the MTA's names: %+v", found)
 	}
 	named := []Named{{Type: "multipart/mixed"}, {Type: "text/plain"}, {"text/plain", "inline", "dir/=?utf-8?q?A.EXE?=."}, {Type: "image/png"}}
-	if found := FromNames(header, named); !slices.Equal(found.Files, []File{{Name: "A.EXE", Extension: "exe"}, {}}) || found.Truncated != "" {
+	if found := FromNames(header, false, named); !slices.Equal(found.Files, []File{{Name: "A.EXE", Extension: "exe"}, {}}) || found.Truncated != "" {
 		t.Errorf("got %+v", found)
 	}
-	if found := FromNames(read(t, "Content-Disposition: inline; filename=a.exe\r\n").Header, nil); fmt.Sprint(names(*found)) != "[a.exe]" {
+	if found := FromNames(read(t, "Content-Disposition: inline; filename=a.exe\r\n").Header, false, nil); fmt.Sprint(names(*found)) != "[a.exe]" {
 		t.Errorf("without a Content-Type: %+v", found)
 	}
-	for _, many := range [][]Named{make([]Named, maxNamedParts+1), slices.Repeat([]Named{{Type: "message/rfc822"}}, maxNamedMessages+1)} {
-		if FromNames(header, many).Truncated == "" {
+	for _, many := range [][]Named{{{Name: strings.Repeat(" ", maxNamedName)}}, make([]Named, maxNamedParts+1), slices.Repeat([]Named{{Type: "message/rfc822"}}, maxNamedMessages+1)} {
+		if FromNames(header, false, many).Truncated == "" {
 			t.Errorf("%d parts of type %q are not truncated", len(many), many[0].Type)
 		}
 	}

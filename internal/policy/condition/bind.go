@@ -23,7 +23,8 @@ type binder[S any] struct {
 
 	partial   map[ast.Node]bool // the "client" of client.ip, or a function's name
 	skippable map[ast.Node]bool
-	variables map[string]bool // declared with let
+	variables map[string]bool     // declared with let
+	members   map[string]Spelling // of the List that it reads
 }
 
 func newBinder[S any](vocabulary Vocabulary[S], config *conf.Config) *binder[S] {
@@ -51,6 +52,7 @@ func (b *binder[S]) bind(root *ast.Node) {
 	ast.Walk(root, visitor(b.survey))
 	b.condition.required = required(*root)
 	ast.Walk(root, visitor(b.replace))
+	b.bindMembers(root)
 }
 
 // required names the facts that must be true, or not empty, for node to hold.
@@ -134,6 +136,9 @@ func (b *binder[S]) replace(node *ast.Node) {
 		b.patch(node, name, reader(fact.Flag))
 	case fact.Number != nil:
 		b.patch(node, name, reader(fact.Number))
+	case fact.List != nil:
+		b.members = fact.List.members
+		b.patch(node, name, fact.List.read)
 	case fact.Texts != nil:
 		b.patch(node, name, reader(fact.Texts))
 	default:

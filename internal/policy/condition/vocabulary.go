@@ -17,12 +17,13 @@ import (
 	"github.com/postern/postern/internal/conf/suggest"
 )
 
-// Fact is one named value. Exactly one of its four readers is set.
+// Fact is one named value. Exactly one of its readers is set.
 type Fact[S any] struct {
 	Text   func(S) string
 	Flag   func(S) bool
 	Number func(S) float64
 	Texts  func(S) []string
+	List   *List[S]
 
 	// Literal, if set, turns a string that the fact is compared with into the
 	// fact's own spelling, or says why the two could never be equal.
@@ -44,6 +45,8 @@ func (f Fact[S]) Format(subject S) string {
 		return strconv.FormatBool(f.Flag(subject))
 	case f.Number != nil:
 		return strconv.FormatFloat(f.Number(subject), 'f', -1, 64)
+	case f.List != nil:
+		return f.List.format(subject)
 	case f.Texts != nil:
 		return strings.Join(f.Texts(subject), ", ")
 	default:

@@ -14,6 +14,7 @@ import (
 	"github.com/postern/postern/check"
 	"github.com/postern/postern/internal/mail/address"
 	"github.com/postern/postern/internal/mail/message"
+	"github.com/postern/postern/internal/mail/parts"
 )
 
 // Kind says who is asking. It fixes what acl will be shown of a message, and
@@ -93,6 +94,8 @@ type Content struct {
 	// Checks are results from Exim's own scanners, by the name of the check
 	// that they stand for.
 	Checks map[string]check.Result
+	// Parts is what Exim's MIME ACL has named, in place of the body. It is nil if that is not wired.
+	Parts *parts.Summary
 }
 
 // Signature is Exim's finding on one DKIM signature.
