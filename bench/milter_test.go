@@ -119,38 +119,47 @@ func (r *run) milterd(network string) (*daemon, milter) {
 	return r.start(lab.Milterd, r.policy(dmarcRule+"[milterd]\nlisten = \"unix:"+socket+"\"\n")), milter{network, socket}
 }
 
-// rspamdConfig loads SPF, DKIM, DMARC and the module that writes their header, and
-// no rules. The milter workers scan by themselves, which saves a hop.
+// rspamdConfig loads no module and no rules. The milter workers scan by themselves, which saves a hop.
 const rspamdConfig = `
 options {
   pidfile = "{dir}/pid"; tempdir = "{dir}"; hs_cache_dir = "{dir}"; cache_file = "{dir}/symbols";
-  url_tld = "${SHAREDIR}/effective_tld_names.dat"; filters = "dkim"; disable_hyperscan = true; disable_monitoring = true;
+  url_tld = "${SHAREDIR}/effective_tld_names.dat"; filters = "{filters}"; disable_hyperscan = true; disable_monitoring = true;
   dns { nameserver = ["{dns}"]; }
 }
 lang_detection { languages = "{dir}"; }
 logging { type = "file"; filename = "{dir}/log"; level = "notice"; log_buffer = 32768;
   log_format = "id: <$mid>, qid: <$qid>, ip: $ip, from: <$smtp_from>, (default: $is_spam ($action): [$scores] [$symbols_scores_params])"; }
 actions { reject = 15; }
-modules { path = "${PLUGINSDIR}/spf.lua"; path = "${PLUGINSDIR}/dmarc.lua"; path = "${PLUGINSDIR}/milter_headers.lua"; }
-spf { spf_cache_size = 2k; spf_cache_expire = 1d; }
-dkim { dkim_cache_size = 2k; dkim_cache_expire = 1d; }
-dmarc { actions { reject = "reject"; } }
-milter_headers { use = ["authentication-results"]; }
 worker "rspamd_proxy" {
   bind_socket = "{socket}"; count = {workers}; milter = true;
   upstream "local" { default = true; self_scan = true; }
 }
 `
 
-func besideRspamd(r *run) {
-	text, dir := r.signed(10<<10), r.t.TempDir()
-	theirSocket := milter{"unix", "/run/rspamd-" + lab.NewIP()}
-	config := strings.NewReplacer("{dir}", dir, "{dns}", r.DNS.Addr(), "{socket}", theirSocket.address,
+// rspamdAuthentication is SPF, DKIM, DMARC and the module that writes their header.
+const rspamdAuthentication = `
+modules { path = "${PLUGINSDIR}/spf.lua"; path = "${PLUGINSDIR}/dmarc.lua"; path = "${PLUGINSDIR}/milter_headers.lua"; }
+spf { spf_cache_size = 2k; spf_cache_expire = 1d; }
+dkim { dkim_cache_size = 2k; dkim_cache_expire = 1d; }
+dmarc { actions { reject = "reject"; } }
+milter_headers { use = ["authentication-results"]; }
+`
+
+// rspamd starts one with these filters, which are written in C, and these modules.
+func (r *run) rspamd(filters, modules string) (*proctest.Process, milter) {
+	dir, socket := r.t.TempDir(), milter{"unix", "/run/rspamd-" + lab.NewIP()}
+	config := strings.NewReplacer("{dir}", dir, "{dns}", r.DNS.Addr(), "{socket}", socket.address, "{filters}", filters,
 		"{workers}", fmt.Sprint(runtime.NumCPU())).Replace(rspamdConfig)
 	peer := r.Start(proctest.Find(r.t, "rspamd", "rspamd"), "--no-fork", "--insecure",
-		"--config", r.WriteFile("rspamd.conf", config), "--var", "DBDIR="+dir, "--var", "RUNDIR="+dir)
+		"--config", r.WriteFile("rspamd.conf", config+modules), "--var", "DBDIR="+dir, "--var", "RUNDIR="+dir)
 	r.t.Cleanup(peer.Kill) // asked nicely, it waits some seconds for its workers
-	peer.WaitListening(theirSocket.network, theirSocket.address)
+	peer.WaitListening(socket.network, socket.address)
+	return peer, socket
+}
+
+func besideRspamd(r *run) {
+	text := r.signed(10 << 10)
+	peer, theirSocket := r.rspamd("dkim", rspamdAuthentication)
 	d, ourSocket := r.milterd("unix")
 
 	ours, theirs := alternate(r.mail(ourSocket, text), r.mail(theirSocket, text))
