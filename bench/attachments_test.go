@@ -14,9 +14,6 @@ import (
 )
 
 const partsRules = `
-[message]
-max_size = "300MB"
-
 [[rule]]
 name   = "programs"
 when   = 'any(attachments, .extension in ["exe", "scr", "js"]) || message.truncated'
