@@ -25,6 +25,9 @@ type MTA struct {
 	queue   func(testing.TB) []Queued
 	logFile string
 	process *proctest.Process
+
+	operatorsLog string
+	wrapper      []string // goes before a command that is to reach the MTA's syslog
 }
 
 // Queued is a message in an MTA's queue.
@@ -40,9 +43,13 @@ func (l *Lab) newMTA(kind, ip string) *MTA {
 	ip = cmp.Or(ip, NewIP())
 	m := &MTA{IP: ip, Addr: ip + ":25", Dir: l.mkdir(kind+"-"+ip, 0), lab: l}
 	m.logFile = m.Dir + "/log/mainlog"
+	m.operatorsLog = m.logFile
 	l.t.Cleanup(func() {
 		if l.t.Failed() {
 			l.t.Logf("log of %s at %s:\n%s", kind, ip, m.Log())
+			if m.operatorsLog != m.logFile {
+				l.t.Logf("its syslog:\n%s", readFile(l.t, m.operatorsLog))
+			}
 		}
 	})
 	return m

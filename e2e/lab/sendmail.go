@@ -21,6 +21,7 @@ type SendmailConfig struct {
 	NextHop  string   // host:port for all mail
 	Settings string   // more lines for sendmail.mc
 	Access   string   // more lines for the access table, such as FrequentClients
+	Syslog   bool     // start an rsyslogd for it; see MTA.LogFile
 }
 
 // FrequentClients is for the access table of a sendmail whose story has more
@@ -83,8 +84,11 @@ func (l *Lab) Sendmail(c SendmailConfig) *MTA {
 	l.Run(l.t, "sh", "-c", `/usr/libexec/sendmail/makemap -C "$0" -r hash "$1" <"$1" && `+sendmailBinary+` -C "$0" -bi`,
 		config, l.WriteFile(name+"/access", access+c.Access+"\n"))
 
-	m.daemon = []string{sendmailBinary, "-C", config, "-X", m.logFile, "-bD"}
-	m.flush = []string{sendmailBinary, "-C", config, "-X", m.logFile, "-q"}
+	if c.Syslog {
+		m.startSyslog()
+	}
+	m.daemon = m.Wrapped(sendmailBinary, "-C", config, "-X", m.logFile, "-bD")
+	m.flush = m.Wrapped(sendmailBinary, "-C", config, "-X", m.logFile, "-q")
 	m.queue = m.sendmailQueue
 	m.Start()
 	return m

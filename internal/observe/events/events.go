@@ -1,7 +1,8 @@
 // Package events sends every decision and every delivery outcome, as JSON, to a
 // file, a Redis stream or a webhook. Each of these has a backlog of its own, so
 // that a slow one delays neither the mail nor the others. A decision is the line
-// that the log has. A delivery comes from relayd, or from Exim's event_action.
+// that the log has. A delivery comes from relayd, from Exim's event_action, or
+// from the MTA's log.
 package events
 
 import (
@@ -15,6 +16,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/postern/postern/internal/observe/mtalog"
 	"github.com/postern/postern/internal/outbound/backlog"
 	"github.com/postern/postern/internal/outbound/relayd"
 	"github.com/postern/postern/internal/policy/door"
@@ -138,5 +140,41 @@ func (s *Sink) Relayed(o relayd.Outcome) {
 		Time: o.Time, Status: o.Status, Source: "relayd", Sender: o.Sender, Recipient: o.Recipient, QueueID: o.QueueID,
 		RemoteIP: o.Remote.Addr.Addr(), RemotePort: o.Remote.Addr.Port(), RemoteName: o.Remote.Name, TLS: o.Remote.TLS,
 		Confirmation: o.Confirmation, Error: o.Error,
+	})
+}
+
+// logged is what the MTA's log says of a copy. It has a delivery's keys where it can.
+type logged struct {
+	Time         time.Time     `json:"time"`
+	Msg          string        `json:"msg"`
+	Status       mtalog.Status `json:"status"`
+	Source       string        `json:"source"`
+	MTA          string        `json:"mta"`
+	Sender       *string       `json:"sender,omitempty"`
+	Recipient    string        `json:"recipient,omitempty"`
+	Original     string        `json:"original_recipient,omitempty"`
+	QueueID      string        `json:"queue_id,omitempty"`
+	NextQueueID  string        `json:"next_queue_id,omitempty"`
+	MessageID    string        `json:"message_id,omitempty"`
+	Client       netip.Addr    `json:"client,omitzero"`
+	Relay        string        `json:"relay,omitempty"`
+	Confirmation string        `json:"confirmation,omitempty"`
+	Error        string        `json:"error,omitempty"`
+}
+
+// Logged sends an event of the MTA's log.
+func (s *Sink) Logged(e mtalog.Event) {
+	s.add(func() []byte {
+		l := logged{
+			Time: e.Time, Msg: "delivery", Status: e.Status, Source: "log", MTA: e.MTA, Sender: e.Sender, Recipient: e.Recipient,
+			Original: e.Original, QueueID: e.QueueID, NextQueueID: e.NextQueueID, MessageID: e.MessageID, Client: e.Client, Relay: e.Relay,
+		}
+		if e.Status == mtalog.Sent || e.Status == mtalog.Released {
+			l.Confirmation = e.Reply
+		} else {
+			l.Error = e.Reply
+		}
+		event, _ := json.Marshal(l) // none of its types can fail
+		return event
 	})
 }

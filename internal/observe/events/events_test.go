@@ -19,6 +19,7 @@ import (
 	"github.com/postern/postern/internal/conf/config"
 	"github.com/postern/postern/internal/conf/tomlfile"
 	"github.com/postern/postern/internal/net/socketmap"
+	"github.com/postern/postern/internal/observe/mtalog"
 	"github.com/postern/postern/internal/outbound"
 	"github.com/postern/postern/internal/outbound/relayd"
 	"github.com/postern/postern/internal/policy/door"
@@ -206,5 +207,19 @@ func BenchmarkDecisionWithoutSinks(b *testing.B) {
 	s := NewSink()
 	for b.Loop() {
 		s.Decision(decision)
+	}
+}
+
+func TestLogged(t *testing.T) {
+	f := newFixture(t)
+	f.load(`file = "events"`)
+	f.Logged(mtalog.Event{Status: mtalog.Sent, MTA: "postfix", QueueID: "4A1", Recipient: "b@c", Original: "a@c", Reply: "250 ok", Envelope: mtalog.Envelope{Sender: new("")}})
+	f.Logged(mtalog.Event{Status: mtalog.Expired, MTA: "exim", QueueID: "1x", Reply: "too old"})
+	f.flush()
+	const start = `{"time":"0001-01-01T00:00:00Z","msg":"delivery","status":`
+	want := start + `"sent","source":"log","mta":"postfix","sender":"","recipient":"b@c","original_recipient":"a@c","queue_id":"4A1","confirmation":"250 ok"}` + "\n" +
+		start + `"expired","source":"log","mta":"exim","queue_id":"1x","error":"too old"}` + "\n"
+	if f.file() != want {
+		t.Errorf("got\n%swant\n%s", f.file(), want)
 	}
 }
