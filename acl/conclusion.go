@@ -68,7 +68,7 @@ func (c *conclusion) refuseAll(cause ruling) {
 		if f.action == cause.action {
 			f.reply = cause.reply
 		} else {
-			f.ruling = cause
+			f.ruling, f.grounds = cause, nil // those are another recipient's
 		}
 	}
 	c.outcome = door.Outcome{Reply: cause.reply}
@@ -117,7 +117,7 @@ func (c *conclusion) placeRefusedCopies() {
 			c.refuseAll(faultRuling(f.rule, ourFault(doubt)))
 			return
 		case c.hasJunkFolder(f):
-			f.ruling = ruling{action: door.Divert, rule: f.rule, reason: "instead of " + f.reply.String()}
+			f.ruling = ruling{action: door.Divert, rule: f.rule, reason: "instead of " + f.reply.String(), grounds: f.grounds}
 			f.junkRule = f.rule
 			c.sendToJunk(f)
 		case f.action == door.Reject && c.policy.services.Submits && c.senderIsVerified():

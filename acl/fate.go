@@ -21,10 +21,11 @@ type fate struct {
 	to       []address.Address // where the copy goes instead
 	junked   []address.Address // those of to that junk_to has made
 
-	// These are for the log.
-	matched []string
-	shadow  []door.Shadow
-	notes   set[string]
+	// These are for the log and the history.
+	junkGrounds []door.Reading
+	matched     []string
+	shadow      []door.Shadow
+	notes       set[string]
 }
 
 // ruling is what was decided for a recipient, and by which rule.
@@ -35,6 +36,8 @@ type ruling struct {
 	reason string
 	fault  *fault // something has failed; the policy did not ask for this
 	bySPF  bool   // the gate's refusal hangs on the day's DNS
+	// grounds are what the rule has read, for the history.
+	grounds []door.Reading
 }
 
 func refusal(rule string, reply door.Reply, reason string) ruling {

@@ -41,8 +41,13 @@ func (f *facts) log(c *fate) door.Verdict {
 		d.DMARC = string(f.auth.dmarc.Result)
 	}
 	f.policy.services.Log(d)
+	if f.policy.services.Record != nil {
+		f.policy.services.Record(d, f.evidence(c))
+	}
 	return v
 }
+
+func (w *walk) traces() bool { return w.trial.tracing && w.policy.services.Trace != nil }
 
 // step is the trial as the trace shows it.
 func (t *trial) step(result door.Result) door.Step {

@@ -23,7 +23,7 @@ func (w *walk) resolve(sources []*block, path []address.Address) {
 		return
 	}
 	if w.action == "" || w.action == door.Accept {
-		w.ruling = ruling{action: door.Junk, rule: w.junkRule}
+		w.ruling = ruling{action: door.Junk, rule: w.junkRule, grounds: w.junkGrounds}
 	}
 	if w.stage != door.AfterMessage || !w.getsCopy() {
 		return

@@ -18,7 +18,7 @@ type trial struct {
 	// place is the recipient, or a new address that it was rerouted to.
 	place
 	rule    *rule
-	tracing bool
+	tracing bool // readings are kept
 	dry     bool // the action must change nothing
 	unsure  bool // an accept above might have applied
 
@@ -111,7 +111,7 @@ func (t *trial) holds() bool {
 		known.holds = t.decide()
 		known.findings = t.findings
 		// A walk that does not trace has kept no readings for one that does.
-		if t.tracing == (t.policy.services.Trace != nil) {
+		if t.tracing == t.keepsReadings() {
 			remember(&t.answers, q, known)
 		}
 	}

@@ -31,7 +31,7 @@ func newWalk(f *facts, counted *tally, rcpt *recipient, at place) *walk {
 	return &walk{
 		facts: f,
 		fate:  fate{rcpt: rcpt, address: at.address},
-		trial: &trial{facts: f, tally: counted, rcpt: rcpt, place: at, tracing: f.policy.services.Trace != nil},
+		trial: &trial{facts: f, tally: counted, rcpt: rcpt, place: at, tracing: f.keepsReadings()},
 		// An external relay has accepted the mail already, so only the gate refuses at RCPT.
 		waiting: f.clientIsHidden(),
 	}
@@ -77,7 +77,7 @@ func (w *walk) walkRules(rules []*rule) {
 		w.trial.begin(r)
 		result := w.step(r, rules[i+1:])
 		w.notes.addAll(w.trial.notes)
-		if w.trial.tracing {
+		if w.traces() {
 			w.policy.services.Trace(w.trial.step(result))
 		}
 	}
@@ -215,6 +215,9 @@ func (w *walk) carryOut(r *rule) door.Result {
 	case r.action.endsWith(e):
 		return w.decide(r, e)
 	default:
+		if e.junk && w.junkRule == "" {
+			w.junkGrounds = t.grounds()
+		}
 		w.absorb(r.label, e)
 		if e.to != nil {
 			w.rewrite = r
@@ -246,6 +249,7 @@ func (w *walk) decide(r *rule, e effect) door.Result {
 		return door.Result{Kind: door.Waits}
 	}
 	w.end(w.rulingOf(r, e))
+	w.grounds = w.trial.grounds()
 	w.matched = append(w.matched, r.label) // in case another verdict takes its place
 	return w.result()
 }
@@ -289,6 +293,7 @@ func (w *walk) endOnFault(r *rule, f *fault) {
 		return
 	}
 	w.end(faultRuling(r.label, f))
+	w.grounds = w.trial.grounds()
 	if w.action == door.Hold {
 		w.forecast.add(prospect{reach: wholeMessage, effect: "held on a fault"})
 	}
@@ -341,7 +346,7 @@ func (w *walk) overrule(r ruling) {
 		return
 	}
 	w.end(r)
-	if w.trial.tracing {
+	if w.traces() {
 		w.policy.services.Trace(door.Step{Stage: w.stage, Recipient: w.rcpt.address, Rule: r.rule, Result: r.result()})
 	}
 }

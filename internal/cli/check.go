@@ -28,6 +28,9 @@ func (c *checkCommand) Run(env *environment) error {
 		for _, failure := range failures {
 			warnings = append(warnings, "warning: the table "+failure.Error())
 		}
+		if s.History != nil {
+			warnings = append(warnings, historyWarnings(env.ctx, s.History)...)
+		}
 		faults := page.New()
 		for _, problem := range append(tests.Errors, tests.Failures...) {
 			faults.Line("%s: %s", problem.Pos, problem.Text)

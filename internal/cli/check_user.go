@@ -70,18 +70,26 @@ func loadAsDaemon(env *environment, s *setup.Setup, name string, try func(*setup
 	})
 }
 
-// stateAccess looks at an SQLite store that exists, since loading does not open it.
+// stateAccess looks at the SQLite files that exist, since loading does not open them.
 func stateAccess(s *setup.Setup, dir string) error {
 	path, isFile := strings.CutPrefix(cmp.Or(s.Config.State.URL, "sqlite:state.db"), "sqlite:")
-	if !isFile {
-		return nil
-	}
 	if !filepath.IsAbs(path) {
 		path = filepath.Join(dir, path)
 	}
+	var err error
+	if isFile {
+		err = mayUse("state.url", path)
+	}
+	if err == nil && s.History != nil && s.History.File() != "" {
+		err = mayUse("history.url", s.History.File())
+	}
+	return err
+}
+
+func mayUse(key, path string) error {
 	err := unix.Faccessat(unix.AT_FDCWD, path, unix.R_OK|unix.W_OK, unix.AT_EACCESS)
 	if errors.Is(err, fs.ErrPermission) {
-		return fmt.Errorf("state.url: %s cannot be read and written: %w", path, err)
+		return fmt.Errorf("%s: %s cannot be read and written: %w", key, path, err)
 	}
 	return nil
 }

@@ -7,7 +7,7 @@ import (
 	"os"
 
 	"github.com/postern/postern/internal/host/setup"
-	"github.com/postern/postern/internal/inspect/history"
+	"github.com/postern/postern/internal/inspect/decisions"
 )
 
 // withPolicy runs work on the policy file, with state that it cannot change.
@@ -76,8 +76,8 @@ func (e *environment) readEach(paths []string, read func(io.Reader) error) error
 }
 
 // readLogs hands each mail in the logs to each.
-func (e *environment) readLogs(paths []string, each func(*history.Mail)) (*history.Log, error) {
-	log := history.NewLog(each)
+func (e *environment) readLogs(paths []string, each func(*decisions.Mail)) (*decisions.Log, error) {
+	log := decisions.NewLog(each)
 	if err := e.readEach(paths, log.Read); err != nil {
 		return nil, err
 	}

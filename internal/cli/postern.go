@@ -11,9 +11,10 @@ type postern struct {
 	Serve   serveCommand   `cmd:"" help:"Run every configured daemon in one process."`
 	Check   checkCommand   `cmd:"" help:"Load the policy, warn, and run its tests."`
 	Explain explainCommand `cmd:"" help:"Show what the policy does with one message, and why."`
-	Why     whyCommand     `cmd:"" help:"Tell a message's story from the decision log."`
-	Stats   statsCommand   `cmd:"" help:"Count the decision log's verdicts by rule."`
-	Replay  replayCommand  `cmd:"" help:"Show whose verdict the policy would change, over a log or a mailbox."`
+	Why     whyCommand     `cmd:"" help:"Tell a message's story from the history or the decision log."`
+	History historyCommand `cmd:"" help:"Erase a person from the history."`
+	Stats   statsCommand   `cmd:"" help:"Count the verdicts by rule, in the decision log or the history."`
+	Replay  replayCommand  `cmd:"" help:"Show whose verdict the policy would change, over a log, the history or a mailbox."`
 	State   stateCommand   `cmd:"" help:"Look into the counters and greylisting."`
 	List    listCommand    `cmd:"" help:"Change or show a list in the state store or in Redis."`
 	Table   tableCommand   `cmd:"" help:"Look into a list or a table."`

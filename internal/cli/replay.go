@@ -15,6 +15,7 @@ type replayCommand struct {
 	Inputs    []string `arg:"" optional:"" name:"input" help:"Decision logs, mbox files or Maildirs. Default: standard input."`
 	Recipient []string `sep:"none" placeholder:"ADDR" help:"Whom the mail in a mailbox was for. Default: as its headers say."`
 	Examples  uint     `short:"n" default:"3" help:"How many recipients to list for each change; 0 for all."`
+	historyFlags
 }
 
 func (c *replayCommand) Run(env *environment) error {
@@ -27,7 +28,12 @@ func (c *replayCommand) Run(env *environment) error {
 	if err != nil {
 		return err
 	}
-	inputs, err := env.inputs(c.Inputs)
+	var inputs []string
+	if c.wanted() {
+		err = c.alone(c.Inputs)
+	} else {
+		inputs, err = env.inputs(c.Inputs)
+	}
 	if err != nil {
 		return err
 	}
@@ -38,6 +44,11 @@ func (c *replayCommand) Run(env *environment) error {
 			Examples:   int(c.Examples),
 			Progress:   func(messages int) { progress.show(time.Now(), messages) },
 		})
+		if c.wanted() {
+			if err := c.readInto(env, run.Log(env.ctx)); err != nil {
+				return err
+			}
+		}
 		report, err := replayAll(env, run, inputs)
 		progress.clear()
 		if err != nil {

@@ -11,6 +11,7 @@ type Services struct {
 
 	Submit  Submit   `toml:"submit" doc:"How Postern's own notices and reports reach the MTA."`
 	Events  Events   `toml:"events" doc:"Where decisions and delivery outcomes are sent."`
+	History *History `toml:"history" doc:"A record of each message, for postern why and the console."`
 	Metrics *Metrics `toml:"metrics" doc:"Where to serve Prometheus metrics and health checks."`
 }
 
@@ -31,4 +32,14 @@ type State struct {
 type Redis struct {
 	tomlfile.Where
 	URL string `toml:"url" doc:"The Redis server behind redis: lists, lookup() and list_add: redis://, rediss:// or redis+sentinel://."`
+}
+
+// History is the [history] section.
+type History struct {
+	tomlfile.Where
+	URL      string            `toml:"url" doc:"Where the history is kept: sqlite:PATH (by default sqlite:history.db), or postgres://, which several hosts can share."`
+	Keep     tomlfile.Duration `toml:"keep" doc:"How long a message is remembered; 30d by default."`
+	MaxSize  tomlfile.Size     `toml:"max_size" doc:"The largest that the SQLite file may grow, at the cost of its oldest messages; 2GB by default."`
+	Subjects bool              `toml:"subjects" doc:"Keep each message's Subject."`
+	MTALog   string            `toml:"mta_log" doc:"The MTA's log file, or journal. It adds what became of each copy."`
 }

@@ -8,6 +8,7 @@ import (
 	"github.com/postern/postern/acl"
 	"github.com/postern/postern/internal/host/setup"
 	"github.com/postern/postern/internal/observe/events"
+	"github.com/postern/postern/internal/observe/history"
 	"github.com/postern/postern/internal/observe/logline"
 	"github.com/postern/postern/internal/observe/metrics"
 	"github.com/postern/postern/internal/outbound/report"
@@ -25,6 +26,7 @@ type host struct {
 
 	metrics  *metrics.Metrics
 	events   *events.Sink
+	history  *history.Recorder
 	recorder *report.Recorder
 }
 

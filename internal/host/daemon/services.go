@@ -7,6 +7,7 @@ import (
 
 	"github.com/postern/postern/internal/host/setup"
 	"github.com/postern/postern/internal/observe/events"
+	"github.com/postern/postern/internal/observe/history"
 	"github.com/postern/postern/internal/observe/metrics"
 	"github.com/postern/postern/internal/outbound"
 	"github.com/postern/postern/internal/outbound/dsn"
@@ -19,11 +20,12 @@ import (
 
 // makeObservers makes what is told of each decision. They last across reloads.
 func (h *host) makeObservers() {
-	h.events, h.recorder = events.NewSink(), report.NewRecorder(h.log)
+	h.events, h.history, h.recorder = events.NewSink(), history.NewRecorder(), report.NewRecorder(h.log)
 	h.metrics = metrics.New(string(h.Name), h.Version, metrics.Sources{
 		StaleLists:      func() []string { return h.current.Load().Lists.Stale() },
 		DroppedLogLines: h.lines.Dropped,
 		DroppedEvents:   h.droppedEvents,
+		DroppedHistory:  func() int64 { return h.history.Count().Dropped },
 		WaitingNotices:  func() (int, error) { return h.current.Load().Spool.Waiting() },
 	})
 }
@@ -59,6 +61,9 @@ func (h *host) install(s *setup.Setup) {
 			h.metrics.Decision(&decision)
 		}
 	}
+	if s.History != nil {
+		services.Record = h.history.Use(s.History)
+	}
 	h.events.Use(s.Events)
 	s.Connections.Share(s.Policy.Wants().Connections && h.runs(Milterd, s))
 	h.current.Store(&running{Setup: s, policy: s.Policy.With(services)})
@@ -81,6 +86,9 @@ func (h *host) startHelpers(ctx context.Context, helpers *sync.WaitGroup) {
 	if h.runs(Policyd, s) || h.runs(Milterd, s) {
 		helpers.Go(func() { h.recorder.Run(ctx) })
 		helpers.Go(func() { submit.Run(ctx, func() *submit.Spool { return h.current.Load().Spool }, h.log) })
+	}
+	if s.History != nil && (h.runs(Policyd, s) || h.runs(Milterd, s)) {
+		helpers.Go(func() { h.history.Run(ctx, h.log) })
 	}
 	if h.runs(Milterd, s) {
 		helpers.Go(func() { s.Connections.Run(ctx, time.Now, h.log) })

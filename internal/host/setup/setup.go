@@ -21,6 +21,7 @@ import (
 	"github.com/postern/postern/internal/mailauth/keyring"
 	"github.com/postern/postern/internal/net/resolver"
 	"github.com/postern/postern/internal/observe/events"
+	"github.com/postern/postern/internal/observe/history"
 	"github.com/postern/postern/internal/outbound"
 	"github.com/postern/postern/internal/outbound/alert"
 	"github.com/postern/postern/internal/outbound/report"
@@ -70,6 +71,7 @@ type Setup struct {
 
 	// These outlast a reload.
 	Store       state.Store
+	History     *history.Store // nil without [history]
 	ListStore   liststore.Lists
 	Connections *connections.Tracker
 	greylist    *greylist.Greylist
@@ -145,10 +147,15 @@ func (s *Setup) connect(dir string, o Options, problems *tomlfile.Problems) {
 		s.Store = opener.Open(c.State, opener.Options{Dir: dir, ReadOnly: o.ReadOnly}, problems)
 		s.Connections, s.greylist = connections.New(s.Store), greylist.New(s.Store)
 		s.redis, s.dns = redisconn.Open(c.Redis, dir, problems), resolver.New(c.DNS, nil, problems)
+		s.History = history.Open(c, dir, nil, problems)
 		return
 	}
 	s.Store, s.Connections, s.greylist = previous.Store, previous.Connections, previous.greylist
 	s.redis, s.dns = previous.redis, resolver.New(c.DNS, previous.dns, problems)
+	s.History = history.Open(c, dir, previous.History, problems)
+	if !s.History.Succeeds(previous.History) && len(problems.List()) == 0 {
+		problems.Addf(c.At("history"), "[history] was added or removed, or its url or mta_log has changed, which takes a restart")
+	}
 	// Messages in flight have counted in the old store, and must give back there.
 	if c.State.URL != previous.Config.State.URL && len(problems.List()) == 0 {
 		problems.Addf(c.State.At("url"), "state.url has changed, which takes a restart")
@@ -187,9 +194,10 @@ func (s *Setup) CloseBut(previous *Setup) error {
 	var err error
 	if previous == nil {
 		s.Lists.CloseBut(nil)
-		err = s.Store.Close()
+		err = errors.Join(s.Store.Close(), s.History.CloseBut(nil))
 	} else {
 		s.Lists.CloseBut(previous.Lists)
+		err = s.History.CloseBut(previous.History)
 	}
 	if s.redis != nil && (previous == nil || previous.redis != s.redis) {
 		err = errors.Join(err, s.redis.Close())

@@ -108,3 +108,20 @@ func Peer(peer door.Peer) string {
 	}
 	return text
 }
+
+// TimeFormat has the zone, since a page may be pasted into a mail.
+const TimeFormat = "2006-01-02 15:04:05 -0700"
+
+// MessageFacts names those of these that are known.
+func MessageFacts(size int64, spf, dkim, dmarc string) []string {
+	var facts []string
+	if size > 0 {
+		facts = append(facts, fmt.Sprintf("%d bytes", size))
+	}
+	for _, fact := range [][2]string{{"SPF", spf}, {"DKIM of", dkim}, {"DMARC", dmarc}} {
+		if fact[1] != "" {
+			facts = append(facts, fact[0]+" "+fact[1])
+		}
+	}
+	return facts
+}

@@ -10,8 +10,8 @@ import (
 	"github.com/miekg/dns"
 
 	"github.com/postern/postern/check"
+	"github.com/postern/postern/internal/inspect/decisions"
 	"github.com/postern/postern/internal/inspect/explain"
-	"github.com/postern/postern/internal/inspect/history"
 	"github.com/postern/postern/internal/mail/address"
 	"github.com/postern/postern/internal/mail/message"
 	"github.com/postern/postern/internal/net/resolver"
@@ -39,18 +39,18 @@ func newLogReplay(r *Run) *logReplay {
 	return l
 }
 
-func (l *logReplay) replay(ctx context.Context, m *history.Mail) {
+func (l *logReplay) replay(ctx context.Context, m *decisions.Mail) {
 	var final, unfinished []*door.Decision
 	for _, d := range m.LastWords() {
-		switch standing := history.StandingOf(d); {
-		case standing == history.SplitOff, d.Rule == door.RuleRetry && d.Reply != "":
-		case standing == history.PassedOn:
+		switch standing := decisions.StandingOf(d); {
+		case standing == decisions.SplitOff, d.Rule == door.RuleRetry && d.Reply != "":
+		case standing == decisions.PassedOn:
 			l.report.passedOn++
 		case d.Fault || d.Rule == door.RuleLate || d.Rule == door.RuleHops:
 			l.report.skip("recipient", "deferred by a fault at the time", "")
 		case d.Rule == door.RuleLock:
 			l.report.skip("recipient", "locked by hand at the time", "")
-		case standing == history.Final:
+		case standing == decisions.Final:
 			final = append(final, d)
 		default:
 			unfinished = append(unfinished, d)
@@ -61,7 +61,7 @@ func (l *logReplay) replay(ctx context.Context, m *history.Mail) {
 	if len(final)+len(unfinished) == 0 {
 		return
 	}
-	c := explain.Case{Door: doorOf(l.latest), Peer: history.PeerOf(l.latest), Sender: address.ParseUnquoted(l.latest.Sender)}
+	c := explain.Case{Door: doorOf(l.latest), Peer: decisions.PeerOf(l.latest), Sender: address.ParseUnquoted(l.latest.Sender)}
 	c.Time = m.Lines[0].Time // the rules' clock stands still for a message
 	l.play(ctx, c, unfinished, func(then *past, now *explain.Recipient) {
 		l.report.add(then, now, now.Reply.Refuses() && !l.gateLacksSPF(then, now))

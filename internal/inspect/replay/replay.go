@@ -15,7 +15,7 @@ import (
 	"io"
 
 	"github.com/postern/postern/internal/host/setup"
-	"github.com/postern/postern/internal/inspect/history"
+	"github.com/postern/postern/internal/inspect/decisions"
 	"github.com/postern/postern/internal/mail/address"
 )
 
@@ -49,11 +49,16 @@ func (r *Run) File(ctx context.Context, name string, file io.Reader) error {
 	if isMbox(in) {
 		return r.mbox(ctx, name, in)
 	}
+	return r.Log(ctx).Read(in)
+}
+
+// Log replays the decisions that are put into it.
+func (r *Run) Log(ctx context.Context) *decisions.Log {
 	if r.log == nil {
 		r.log = newLogReplay(r)
-		r.report.log = history.NewLog(func(m *history.Mail) { r.log.replay(ctx, m) })
+		r.report.log = decisions.NewLog(func(m *decisions.Mail) { r.log.replay(ctx, m) })
 	}
-	return r.report.log.Read(in)
+	return r.report.log
 }
 
 // Finish gives the report. It is an error if the input held no mail.

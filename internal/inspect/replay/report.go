@@ -9,8 +9,8 @@ import (
 	"strings"
 	"time"
 
+	"github.com/postern/postern/internal/inspect/decisions"
 	"github.com/postern/postern/internal/inspect/explain"
-	"github.com/postern/postern/internal/inspect/history"
 	"github.com/postern/postern/internal/inspect/page"
 	"github.com/postern/postern/internal/policy/door"
 )
@@ -23,7 +23,7 @@ type Report struct {
 
 	examples   int
 	skipped    map[skip]*Group
-	log        *history.Log // nil without one
+	log        *decisions.Log // nil without one
 	passedOn   int
 	hasMilter  bool
 	hasMailbox bool

@@ -37,7 +37,8 @@ type Message struct {
 	Scores     []door.Score `json:"scores,omitempty"`
 	Recipients []Recipient  `json:"recipients"`
 
-	record *record
+	courses []*course
+	hidden  []string // the recipients that are out of the reader's scope
 }
 
 // Recipient is the last word on one recipient.

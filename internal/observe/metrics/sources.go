@@ -13,6 +13,7 @@ type Sources struct {
 	StaleLists      func() []string
 	DroppedLogLines func() int64
 	DroppedEvents   func() int64
+	DroppedHistory  func() int64
 	// WaitingNotices may fail, which leaves its metric out of that scrape.
 	WaitingNotices func() (int, error)
 }
@@ -27,6 +28,8 @@ func (m *Metrics) watch(s Sources) {
 		prometheus.CounterValue, count(s.DroppedLogLines))
 	m.sampled("postern_events_dropped_total", "Events lost because their receiver was slow or down.",
 		prometheus.CounterValue, count(s.DroppedEvents))
+	m.sampled("postern_history_dropped_total", "Verdicts that the history lacks, because its store was slow, full or down.",
+		prometheus.CounterValue, count(s.DroppedHistory))
 	m.sampled("postern_notices_waiting", "Notices to senders that are in the spool, yet to be handed to the MTA.",
 		prometheus.GaugeValue, s.waitingNotices)
 }

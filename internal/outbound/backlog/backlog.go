@@ -41,9 +41,11 @@ type Count struct {
 
 // Queue is safe for concurrent use.
 type Queue[T any] struct {
-	name   string
-	handle Handler[T]
-	wake   chan struct{}
+	name     string
+	handle   Handler[T]
+	wake     chan struct{}
+	gather   time.Duration
+	maxBatch int
 
 	mu            sync.Mutex
 	items         []T
@@ -54,7 +56,13 @@ type Queue[T any] struct {
 
 // New returns an empty queue. Its name stands for it in the log.
 func New[T any](name string, handle Handler[T]) *Queue[T] {
-	return &Queue[T]{name: name, handle: handle, wake: make(chan struct{}, 1)}
+	return &Queue[T]{name: name, handle: handle, wake: make(chan struct{}, 1), gather: gather, maxBatch: maxBatch}
+}
+
+// Paced sets a new queue's rest after a small batch, and its largest batch.
+func (q *Queue[T]) Paced(gather time.Duration, maxBatch int) *Queue[T] {
+	q.gather, q.maxBatch = gather, maxBatch
+	return q
 }
 
 // Add queues an item that takes about size bytes, or drops it.
@@ -141,8 +149,8 @@ func (q *Queue[T]) work(ctx context.Context, stop <-chan struct{}, log *slog.Log
 		case err != nil:
 			pause = min(max(2*pause, firstPause), longestPause)
 			rest(pause, stop)
-		case len(batch) < maxBatch:
-			rest(gather, stop)
+		case len(batch) < q.maxBatch:
+			rest(q.gather, stop)
 			fallthrough
 		default:
 			pause = 0
@@ -153,7 +161,7 @@ func (q *Queue[T]) work(ctx context.Context, stop <-chan struct{}, log *slog.Log
 func (q *Queue[T]) front() []T {
 	q.mu.Lock()
 	defer q.mu.Unlock()
-	n := min(len(q.items), maxBatch)
+	n := min(len(q.items), q.maxBatch)
 	return q.items[:n:n]
 }
 

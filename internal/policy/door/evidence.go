@@ -15,7 +15,7 @@ type Evidence struct {
 
 // Score is what one check said of a message.
 type Score struct {
-	Check   string  `json:"check"`
-	Verdict string  `json:"verdict,omitempty"`
-	Score   float64 `json:"score"`
+	Check string  `json:"check"`
+	Hit   bool    `json:"hit,omitempty"`
+	Score float64 `json:"score"`
 }

@@ -54,6 +54,8 @@ type Services struct {
 	Warn func(what string, err error)
 	// Log, if set, gets each verdict.
 	Log func(Decision)
+	// Record, if set beside Log, gets each verdict with what the history keeps of it.
+	Record func(Decision, Evidence)
 	// Trace, if set, gets each rule that is walked.
 	Trace func(Step)
 	// Timed, if set, is told how long each answer took.

@@ -86,6 +86,12 @@ func Postgres(t testing.TB) *SQL {
 	return s
 }
 
+// OwnersURL lets User make tables in a PostgreSQL server's Database, and returns the URL for that.
+func (s *SQL) OwnersURL() string {
+	s.Exec("ALTER DATABASE " + Database + " OWNER TO " + User)
+	return fmt.Sprintf("postgres://%s:%s@%s/%s?sslmode=disable", User, Password, s.Addr, Database)
+}
+
 // postgresOwner hands the folder to the package's user, since the server refuses
 // to run as root. It returns nil for anyone else.
 func (s *SQL) postgresOwner() *syscall.Credential {

@@ -1,4 +1,4 @@
-package history
+package decisions
 
 import (
 	"bytes"

@@ -1,4 +1,4 @@
-package history
+package decisions
 
 import (
 	"cmp"
@@ -21,7 +21,7 @@ func PeerOf(d *door.Decision) door.Peer {
 
 func (m *Mail) tell(p *page.Page) {
 	d := m.Latest()
-	p.Section("%s  %s", m.Lines[0].Time.Format(timeFormat), cmp.Or(d.QueueID, "no queue id"))
+	p.Section("%s  %s", m.Lines[0].Time.Format(page.TimeFormat), cmp.Or(d.QueueID, "no queue id"))
 	if d.Relay != "" {
 		p.Row("", "client", page.Peer(door.Peer{IP: d.Client, Name: d.ClientName, Helo: d.Helo, TLS: d.TLS}))
 		p.Row("", "through", page.Peer(PeerOf(d))+"; the external relay "+page.Quoted(d.Relay))
@@ -29,8 +29,8 @@ func (m *Mail) tell(p *page.Page) {
 		p.Row("", "client", page.Peer(PeerOf(d)))
 	}
 	p.Row("", "from", page.Sender(d.Sender))
-	if facts := describeMessage(d); facts != "" {
-		p.Row("", "message", facts)
+	if facts := page.MessageFacts(d.Size, d.SPF, d.DKIM, d.DMARC); len(facts) > 0 {
+		p.Row("", "message", strings.Join(facts, ", "))
 	}
 	for _, word := range m.LastWords() {
 		p.Row("", "to", word.Recipient+": "+describeVerdict(word))
@@ -38,19 +38,6 @@ func (m *Mail) tell(p *page.Page) {
 			p.Row("", "", "  "+remark)
 		}
 	}
-}
-
-func describeMessage(d *door.Decision) string {
-	var facts []string
-	if d.Size > 0 {
-		facts = append(facts, fmt.Sprintf("%d bytes", d.Size))
-	}
-	for _, fact := range [][2]string{{"SPF", d.SPF}, {"DKIM of", d.DKIM}, {"DMARC", d.DMARC}} {
-		if fact[1] != "" {
-			facts = append(facts, fact[0]+" "+fact[1])
-		}
-	}
-	return strings.Join(facts, ", ")
 }
 
 func describeVerdict(d *door.Decision) string {

@@ -1,11 +1,11 @@
-// Package history reads the decision log as mail, for postern why, stats and replay.
+// Package decisions reads the decision log as mail, for postern why, stats and replay.
 //
 // The log has a line for each recipient, stage and door, and the lines of many
 // messages are interleaved. A Log gathers those of one SMTP transaction into a
 // Mail, which knows each recipient's last word: the line after the message if
 // there is one, and otherwise that at RCPT. A Mail is handed on once no more of
 // it is to be expected, so memory does not grow with the log.
-package history
+package decisions
 
 import (
 	"cmp"
@@ -48,12 +48,7 @@ const (
 func (l *Log) Read(in io.Reader) error {
 	lines := logline.NewReader(in)
 	for d := range lines.All() {
-		l.add(d)
-		if l.Decisions%sweepLines == 0 {
-			l.handOn(func(m *Mail) bool {
-				return m.Judged() && l.Decisions-m.lastLine > sweepLines || d.Time.Sub(m.Latest().Time).Abs() > longestData
-			})
-		}
+		l.Add(d)
 	}
 	l.damaged += lines.Damaged()
 	l.dropped += lines.Dropped()
@@ -64,7 +59,8 @@ func (l *Log) Read(in io.Reader) error {
 	return lines.Err()
 }
 
-func (l *Log) add(d *door.Decision) {
+// Add takes one line.
+func (l *Log) Add(d *door.Decision) {
 	if l.Decisions++; l.First.IsZero() || d.Time.Before(l.First) {
 		l.First = d.Time
 	}
@@ -82,6 +78,11 @@ func (l *Log) add(d *door.Decision) {
 		l.open[key] = m
 	}
 	m.Lines, m.lastLine = append(m.Lines, d), l.Decisions
+	if l.Decisions%sweepLines == 0 {
+		l.handOn(func(m *Mail) bool {
+			return m.Judged() && l.Decisions-m.lastLine > sweepLines || d.Time.Sub(m.Latest().Time).Abs() > longestData
+		})
+	}
 }
 
 func (l *Log) handOn(isOver func(*Mail) bool) {
@@ -110,11 +111,9 @@ func (l *Log) Finish() error {
 	return nil
 }
 
-const timeFormat = "2006-01-02 15:04:05 -0700"
-
 // Span says what time the log covers.
 func (l *Log) Span() string {
-	return "from " + l.First.Format(timeFormat) + " to " + l.Last.Format(timeFormat)
+	return "from " + l.First.Format(page.TimeFormat) + " to " + l.Last.Format(page.TimeFormat)
 }
 
 // WriteGaps tells of the lines that are missing, if any are.

@@ -1,4 +1,4 @@
-package history
+package decisions
 
 import (
 	"github.com/postern/postern/internal/policy/door"

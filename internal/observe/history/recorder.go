@@ -1,0 +1,80 @@
+package history
+
+import (
+	"context"
+	"log/slog"
+	"sync/atomic"
+	"time"
+
+	"github.com/postern/postern/internal/outbound/backlog"
+	"github.com/postern/postern/internal/policy/door"
+)
+
+const (
+	// The entries of half a second are written together, so most messages are written once.
+	gather, mostEntries = 500 * time.Millisecond, 4000
+	writeTime           = 20 * time.Second
+	tidyEvery           = 10 * time.Second
+	// stepPause lets other writers in between the steps of a long job.
+	stepPause = 50 * time.Millisecond
+)
+
+// Recorder takes verdicts and never blocks. One lasts as long as its process.
+type Recorder struct {
+	store atomic.Pointer[Store]
+	queue *backlog.Queue[*Entry]
+}
+
+// NewRecorder returns a Recorder that has no Store yet.
+func NewRecorder() *Recorder {
+	r := &Recorder{}
+	r.queue = backlog.New("history", func(ctx context.Context, entries []*Entry) (int, error) {
+		ctx, cancel := context.WithTimeout(ctx, writeTime)
+		defer cancel()
+		return 0, r.store.Load().Write(ctx, entries)
+	}).Paced(gather, mostEntries)
+	return r
+}
+
+// Use puts a Store in force, and returns what acl tells of each verdict.
+func (r *Recorder) Use(s *Store) func(door.Decision, door.Evidence) {
+	r.store.Store(s)
+	return func(d door.Decision, e door.Evidence) { r.add(s.Verdict(&d, &e)) }
+}
+
+func (r *Recorder) add(e *Entry) { r.queue.Add(e, e.size()) }
+
+// Count says how many entries were written, wait and were dropped.
+func (r *Recorder) Count() backlog.Count { return r.queue.Count() }
+
+// Run writes and tidies until ctx ends, and then writes for a few seconds at most.
+func (r *Recorder) Run(ctx context.Context, log *slog.Logger) {
+	go r.tidy(ctx, log) // it is not waited for, since a hung disk cannot be cancelled
+	r.queue.Run(ctx, log)
+}
+
+func (r *Recorder) tidy(ctx context.Context, log *slog.Logger) {
+	failing := false
+	for pause := time.Duration(0); rest(ctx, pause); {
+		step, cancel := context.WithTimeout(ctx, writeTime)
+		more, err := r.store.Load().Tidy(step, time.Now())
+		cancel()
+		if err != nil && !failing && ctx.Err() == nil {
+			log.Warn("the history cannot be written", "error", err)
+		}
+		failing, pause = err != nil, tidyEvery
+		if more {
+			pause = stepPause
+		}
+	}
+}
+
+// rest reports whether the pause was over before ctx.
+func rest(ctx context.Context, pause time.Duration) bool {
+	select {
+	case <-ctx.Done():
+		return false
+	case <-time.After(pause):
+		return true
+	}
+}
