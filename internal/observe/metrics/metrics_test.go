@@ -40,6 +40,7 @@ func busy() *Metrics {
 		StaleLists:      func() []string { return []string{"redis:vips", "file:/\xff", "redis:vips"} },
 		DroppedLogLines: func() int64 { return 7 },
 		DroppedEvents:   func() int64 { return 8 },
+		DroppedHistory:  func() int64 { return 9 },
 		WaitingNotices:  func() (int, error) { return 9, nil },
 	})
 	d := door.Decision{
@@ -101,6 +102,7 @@ func TestSeries(t *testing.T) {
 		`postern_list_stale{list="redis:vips"} 1`,
 		`postern_log_lines_dropped_total 7`,
 		`postern_events_dropped_total 8`,
+		`postern_history_dropped_total 9`,
 		`postern_notices_waiting 9`,
 	)
 }
