@@ -52,6 +52,9 @@ var rows = []struct {
 	{"dkim", manySigningKeys},
 	{"relayd", largeRelay},
 	{"replay", replayLog},
+	{"history", withAndWithoutHistory},
+	{"mtalog", historyThroughPostfix},
+	{"search", searchHistory},
 }
 
 // run is one row's servers, and the report that it adds to.
