@@ -89,6 +89,10 @@ func (h *host) startHelpers(ctx context.Context, helpers *sync.WaitGroup) {
 	}
 	if s.History != nil && (h.runs(Policyd, s) || h.runs(Milterd, s)) {
 		helpers.Go(func() { h.history.Run(ctx, h.log) })
+		// Where the doors run apart, policyd reads the log for both.
+		if s.History.MTALog() != "" && (h.runs(Policyd, s) || s.Policyd == nil) {
+			helpers.Go(func() { h.history.Follow(ctx, h.events.Logged, h.log) })
+		}
 	}
 	if h.runs(Milterd, s) {
 		helpers.Go(func() { s.Connections.Run(ctx, time.Now, h.log) })

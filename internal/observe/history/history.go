@@ -18,6 +18,7 @@ import (
 
 	"github.com/postern/postern/internal/conf/config"
 	"github.com/postern/postern/internal/conf/tomlfile"
+	"github.com/postern/postern/internal/observe/mtalog"
 )
 
 const (
@@ -62,7 +63,7 @@ func Open(c *config.Config, dir string, previous *Store, problems *tomlfile.Prob
 	if h.Has("max_size") {
 		s.maxSize = int64(h.MaxSize)
 	}
-	if s.mtaLog != "" && s.mtaLog != "journal" && !filepath.IsAbs(s.mtaLog) {
+	if s.mtaLog != "" && s.mtaLog != mtalog.Journal && !filepath.IsAbs(s.mtaLog) {
 		s.mtaLog = filepath.Join(dir, s.mtaLog)
 	}
 

@@ -6,6 +6,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/postern/postern/internal/observe/mtalog"
 	"github.com/postern/postern/internal/outbound/backlog"
 	"github.com/postern/postern/internal/policy/door"
 )
@@ -67,6 +68,30 @@ func (r *Recorder) tidy(ctx context.Context, log *slog.Logger) {
 			pause = stepPause
 		}
 	}
+}
+
+// Follow records the MTA's log until ctx ends, and hands each event to also. The log is
+// safe on disk, so it waits for a slow store where a verdict would be dropped.
+func (r *Recorder) Follow(ctx context.Context, also func(mtalog.Event), log *slog.Logger) {
+	s := r.store.Load()
+	var position string
+	for s.read(ctx, func(c conn) (err error) {
+		position, err = c.mark(s.positionMark())
+		return err
+	}) != nil {
+		if !rest(ctx, time.Second) {
+			return
+		}
+	}
+	mtalog.Follow(ctx, s.mtaLog, mtalog.Position(position), func(e mtalog.Event) {
+		for r.Count().Waiting > 2*mostEntries {
+			if !rest(ctx, stepPause) {
+				return
+			}
+		}
+		r.add(s.Logged(e))
+		also(e)
+	}, log)
 }
 
 // rest reports whether the pause was over before ctx.
