@@ -113,6 +113,8 @@ func (m *machine) expectInstalled(prefix, units string) {
 	m.expect("stat -c '%U %G %a' /var/lib/postern "+policy, "postern postern 750\nroot root 644")
 	m.sh("postern check")
 	m.expect("systemd-analyze verify --man=no --recursive-errors=no "+units+"postern.service "+units+"postern@policyd.service", "")
+	m.expect("systemd-analyze verify --man=no --recursive-errors=no "+units+"postern-queue.socket "+units+"postern-queue.service", "")
+	m.expect("find /etc/systemd -name 'postern-queue*'", "")                                   // it is off until the operator enables it
 	m.sh("systemd-analyze security --offline=yes --threshold=20 " + units + "postern.service") // 2.0 of 10
 	m.sh("diff <(sed -n '/^ExecReload/,$p' " + units + "postern.service) <(sed -n '/^ExecReload/,$p' " + units + "postern@.service)")
 

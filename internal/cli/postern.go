@@ -28,6 +28,8 @@ type postern struct {
 	OCSP    ocspCommand    `cmd:"" help:"Keep the MTA's OCSP staple."`
 	Schema  schemaCommand  `cmd:"" help:"Print the policy file's JSON Schema, for editors."`
 	Docs    docsCommand    `cmd:"" help:"Write manual pages and shell completion."`
+
+	QueueHelper queueHelperCommand `cmd:"" help:"As root, let the console list, release and delete held mail."`
 }
 
 // Postern runs the postern command, and returns its exit status.

@@ -63,7 +63,7 @@ func open(spec *Spec, log *slog.Logger, headerTimeout time.Duration) (*Listener,
 
 func (s *Spec) bind(a Address) (net.Listener, error) {
 	if a.Network == "unix" {
-		return listenUnix(a.Name, s.mode, s.group)
+		return Unix(a.Name, s.mode, s.group)
 	}
 	config := net.ListenConfig{Control: s.limitSegments}
 	config.SetMultipathTCP(false) // a connection is judged by its one address

@@ -28,7 +28,8 @@ func (s *socketFile) Close() error {
 	return s.UnixListener.Close()
 }
 
-func listenUnix(path string, mode fs.FileMode, group string) (net.Listener, error) {
+// Unix listens on a socket file with that mode and group, in place of any stale one.
+func Unix(path string, mode fs.FileMode, group string) (net.Listener, error) {
 	gid, err := GroupID(group)
 	if err != nil {
 		return nil, fmt.Errorf("socket_group: %w", err)

@@ -67,7 +67,7 @@ func (p *parser) entry(e entry) []Event {
 	switch e.program {
 	case "exim", "exim4":
 		p.exim(e)
-	case "sendmail", "sm-mta", "sm-msp", "sm-msp-queue":
+	case "sendmail", "sm-mta", "sm-msp", "sm-msp-queue", "postern-queue": // the last deletes in sendmail's place
 		p.sendmail(e)
 	default:
 		// syslog_name may be anything, but the daemon's own name always comes last.
