@@ -35,6 +35,9 @@ type Config struct {
 	Contacts Contacts `toml:"contacts" doc:"Learning whom each mailbox writes to."`
 	Geo      Geo      `toml:"geo" doc:"The files that give a client's country and network operator."`
 
+	Forwarding *Forwarding `toml:"forwarding" doc:"Mail that an alias sends on to another site."`
+	SRS        *SRS        `toml:"srs" doc:"Rewriting the sender of forwarded mail, so that it passes SPF."`
+
 	Policyd *Policyd `toml:"policyd" doc:"The door for Postfix policy delegation and for Exim."`
 	Milterd *Milterd `toml:"milterd" doc:"The milter. Having this section says that it is wired into the MTA."`
 	Relayd  *Relayd  `toml:"relayd" doc:"The SMTP proxy for outbound mail."`
