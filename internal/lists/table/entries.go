@@ -19,14 +19,15 @@ const (
 	kindMixed
 	kindMap
 	kindValues
+	kindAliases
 	kindCount
 )
 
 func (k kind) String() string {
-	return [kindCount]string{"addresses", "domains", "HELO names", "networks", "logins", "values", "rewrites", "settings"}[k]
+	return [kindCount]string{"addresses", "domains", "HELO names", "networks", "logins", "values", "rewrites", "settings", "aliases"}[k]
 }
 
-func (k kind) twoColumns() bool { return k == kindMap || k == kindValues }
+func (k kind) twoColumns() bool { return k == kindMap || k == kindValues || k == kindAliases }
 
 // form is the shape of an entry. Forms are bits, so that they make sets.
 type form uint16
@@ -128,7 +129,7 @@ func (v *version) as(k kind) *entries {
 		return v[k]
 	}
 	for _, e := range v {
-		if e != nil && e.targets == nil && !e.ownKind && e.forms&^sharedForms[k] == 0 {
+		if e != nil && e.targets == nil && !e.ownKind && e.forms&^sharedForms[k] == 0 && (k != kindAliases || e.table != nil) {
 			return e
 		}
 	}

@@ -64,6 +64,8 @@ func (p *parser) read(c *source.Copy) {
 		for key, value := range c.Rows {
 			p.readRow(trim(key), value)
 		}
+	case p.kind == kindAliases:
+		err = p.readAliases(c.Text)
 	case c.Indexed && p.kind != kindMap:
 		err = p.readIndexed(c.Path, c.Text)
 	default:
@@ -80,6 +82,8 @@ func (p *parser) read(c *source.Copy) {
 func (p *parser) readRow(key, value string) {
 	switch {
 	case strings.HasPrefix(key, "#"):
+	case p.kind == kindAliases:
+		p.addAlias(key, false, value)
 	case p.kind == kindValues:
 		p.addValue(0, key, value)
 	case p.kind == kindMap:
