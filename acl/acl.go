@@ -44,6 +44,8 @@ type compiled struct {
 	accounts accounts
 	locking  *locking
 
+	forwarding forwarding
+
 	rules        []*rule
 	sources      blocks
 	destinations blocks

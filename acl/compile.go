@@ -56,6 +56,7 @@ func (c *compiler) compile() *compiled {
 	c.compileAccounts()
 	c.compileAuthentication()
 	c.compileMixed()
+	c.compileForwarding()
 
 	c.rules = c.compileRules(c.config.Rules)
 	for _, name := range slices.Sorted(maps.Keys(c.config.Rulesets)) {
@@ -90,7 +91,7 @@ func (c *compiler) compileRules(rules []config.Rule) []*rule {
 // verdictsMayDiffer reports whether some rule tells recipients apart, and some
 // rule still matters once they are accepted.
 func (c *compiler) verdictsMayDiffer() bool {
-	apart := len(c.destinations.list) > 0 ||
+	apart := len(c.destinations.list) > 0 || c.forwarding.keepsJunk() ||
 		slices.ContainsFunc(c.sources.list, func(source block) bool { return len(source.destinations.list) > 0 })
 	late := len(c.relays) > 0
 	for _, r := range c.all {

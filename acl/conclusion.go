@@ -33,6 +33,7 @@ func (c *conclusion) conclude() {
 		c.discardIfNoCopyIsLeft,
 		c.holdTogether,
 		c.edit,
+		c.rewriteSender,
 		c.sign,   // after the edits, which the signatures must cover
 		c.notify, // last, so that a notice is sent only for a message that is then accepted
 	} {
@@ -110,13 +111,13 @@ func (c *conclusion) placeRefusedCopies() {
 		return
 	}
 	for _, f := range c.with(door.Reject, door.Defer) {
-		switch doubt := c.junkFolderInDoubt(f); {
+		switch doubt := c.divertInDoubt(f); {
 		case !c.stuck && c.notifies():
 			f.action = door.Notify
 		case doubt != nil:
 			c.refuseAll(faultRuling(f.rule, ourFault(doubt)))
 			return
-		case c.hasJunkFolder(f):
+		case c.canDivert(f):
 			f.ruling = ruling{action: door.Divert, rule: f.rule, reason: "instead of " + f.reply.String(), grounds: f.grounds}
 			f.junkRule = f.rule
 			c.sendToJunk(f)

@@ -37,6 +37,7 @@ type facts struct {
 	checkHeaders    set[message.Field] // what the checks that rules have read want added
 	lookups         map[lookupKey]lookupResult
 	contacts        map[contactKey]contactResult
+	followed        map[address.Address]followed
 	contactsErr     error
 	loginLock       *loginLock
 	ownLock         *locks.Lock

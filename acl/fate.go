@@ -132,7 +132,7 @@ func containsAddress(list []address.Address, a address.Address) bool {
 func (c *fate) verdict() door.Verdict {
 	v := door.Verdict{
 		Recipient: c.rcpt.address, Action: c.action, Rule: c.rule, Reply: c.reply, Reason: c.reason,
-		MayRelay: c.rcpt.external && !c.reply.Refuses(), BySPF: c.bySPF,
+		MayRelay: (c.rcpt.external || c.rcpt.returnsTo != nil) && !c.reply.Refuses(), BySPF: c.bySPF,
 	}
 	if c.action == "" {
 		v.Action, v.Rule = door.Accept, door.RuleDefault

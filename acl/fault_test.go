@@ -37,9 +37,10 @@ const (
 	redisDown   outage = "Redis"
 	spoolFull   outage = "the spool"
 	listMissing outage = "a list"
+	aliasesDown outage = "an alias table"
 )
 
-var outages = []outage{ourDNS, theirDNS, storeDown, checksDown, redisDown, spoolFull, listMissing}
+var outages = []outage{ourDNS, theirDNS, storeDown, checksDown, redisDown, spoolFull, listMissing, aliasesDown}
 
 // world stands for all that a random policy reaches outside itself.
 type world struct {
@@ -118,10 +119,10 @@ func (w worldCheck) Run(_ context.Context, m *check.Mail) (check.Result, error) 
 	return check.Result{Hit: strings.HasPrefix(m.Recipient, "c@") || w.needs == check.Body && m.Size%2 == 0}, w.errIf(checksDown)
 }
 
-// randomSite is a random policy, loaded with its list and without.
+// randomSite is a random policy, loaded with its list and its aliases, and without each.
 type randomSite struct {
-	text           string
-	whole, lacking *setup.Setup
+	text                      string
+	whole, lacking, unaliased *setup.Setup
 }
 
 func drawSite(t *testing.T, random *policytest.Random) randomSite {
@@ -141,19 +142,30 @@ func loadSite(t *testing.T, text string) randomSite {
 	for name, needs := range map[string]check.Need{"scan": check.Body, "each": check.Recipient} {
 		o.Plugins = append(o.Plugins, check.Type{Name: name, New: func(func(any) error) (check.Check, error) { return worldCheck{needs: needs}, nil }})
 	}
-	load := func(list string) *setup.Setup {
-		return policytest.LoadWith(t, text, map[string]string{"local.txt": list}, o, policytest.RandomZone()...)
+	load := func(text, list string) *setup.Setup {
+		files := policytest.RandomFiles()
+		files["local.txt"], files["down.cf"] = list, "dbpath = missing.db\nquery = SELECT goto FROM alias WHERE address = '%s'\n"
+		return policytest.LoadWith(t, text, files, o, policytest.RandomZone()...)
 	}
-	return randomSite{text, load("two.example\n"), load("")}
+	s := randomSite{text: text, whole: load(text, "two.example\n"), lacking: load(text, "")}
+	s.unaliased = s.whole
+	if strings.Contains(text, "file:aliases") {
+		s.unaliased = load(strings.Replace(text, "file:aliases", "sqlite:down.cf", 1), "two.example\n")
+	}
+	return s
 }
 
 // enter gives the policy in a new world, in which nothing has been counted.
 func (s randomSite) enter(broken outage) (*setup.Setup, door.Services, *world) {
 	loaded := s.whole
-	if broken == listMissing {
+	switch broken {
+	case listMissing:
 		loaded = s.lacking
+	case aliasesDown:
+		loaded = s.unaliased
 	}
 	services := loaded.Services
+	services.Now = policytest.RandomDay
 	w := &world{Store: opener.Empty(), zone: services.Resolver, broken: broken, used: map[state.Counter]int64{}}
 	services.Lists = worldRedis{w}
 	services.Resolver, services.Redis, services.Turns = worldDNS{w}, worldRedis{w}, turns.New(nil)
@@ -223,7 +235,7 @@ func forRandomSites(t *testing.T, cases int, property func(*testing.T, randomSit
 	for seed := range uint64(cases / 20) {
 		passed := t.Run(fmt.Sprint("seed ", seed), func(t *testing.T) {
 			random := policytest.NewRandom(seed)
-			random.Outside = true
+			random.Outside, random.Forwarding = true, seed%2 == 1
 			s := drawSite(t, random)
 			for range 20 {
 				drawn, broken := random.Mail(), outages[random.IntN(len(outages))]

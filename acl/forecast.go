@@ -107,11 +107,14 @@ func (w *walk) class() string {
 	end := 0 // shields count only above something that they could keep off
 	alone := w.forecast.alone
 	var hasFolder *bool
+	var ifForwarded *string
 	for _, p := range w.forecast.prospects.items {
 		if p.reach == junkCopy || p.reach == junkAndShield {
 			switch {
 			case w.forecast.rewriteAhead:
 				alone = true
+			case once(&ifForwarded, w.junkEffect) != "":
+				p.reach, p.effect = wholeMessage, p.effect+" and "+*ifForwarded
 			case !once(&hasFolder, func() bool { return w.hasJunkFolder(&w.fate) }):
 				p.reach = wholeMessage
 			case p.reach == junkCopy:

@@ -72,7 +72,7 @@ func (p *plan) seat(w *walk) ruling {
 func (p *plan) classOf(w *walk) string {
 	switch mixed := p.policy.config.Message.Mixed; {
 	case mixed == config.Retry && p.role.editsRecipients(),
-		mixed == config.Divert && p.hasJunkFolder(&w.fate) && !w.forecast.rewriteAhead:
+		mixed == config.Divert && p.canDivert(&w.fate) && !w.forecast.rewriteAhead:
 		return ""
 	case w.action == door.Discard && p.role.editsRecipients():
 		// A discard can be done for one recipient, so it must not set this one
@@ -112,7 +112,7 @@ func (p *plan) groupOf(c *fate) string {
 		return deferredGroup
 	case p.notifies():
 		return keptGroup
-	case c.action == door.Reject && (!diverts || !p.hasJunkFolder(c)):
+	case c.action == door.Reject && (!diverts || !p.canDivert(c)):
 		return refusedGroup
 	case diverts, c.action != door.Hold && c.action != door.Discard && len(c.addHeaders.items)+len(c.removeHeaders.items) == 0:
 		return keptGroup

@@ -8,6 +8,7 @@ import (
 	"testing"
 
 	"github.com/postern/postern/acl"
+	"github.com/postern/postern/internal/host/setup"
 	"github.com/postern/postern/internal/mail/address"
 	"github.com/postern/postern/internal/mail/message"
 	"github.com/postern/postern/internal/policy/door"
@@ -20,8 +21,10 @@ func forRandomMail(t *testing.T, mixed string, property func(*testing.T, func() 
 	t.Parallel()
 	for seed := range uint64(100) {
 		random := policytest.NewRandom(seed)
+		random.Forwarding = seed%2 == 1
 		text := random.Policy(mixed)
-		s := policytest.Load(t, text, policytest.RandomZone()...)
+		s := policytest.LoadWith(t, text, policytest.RandomFiles(), setup.Options{}, policytest.RandomZone()...)
+		s.Services.Now = policytest.RandomDay
 		s.Services.Notify = func(context.Context, door.Notice) error { return nil }
 		fresh := func() *acl.Policy { // with no memory of earlier attempts
 			s.Services.Turns = turns.New(nil)
@@ -45,6 +48,15 @@ func TestNoRuleOpensTheGate(t *testing.T) {
 		entitled := m.client != policytest.Backup && (m.login != "" || m.client == policytest.Insider)
 		for _, m.door = range everyDoor {
 			for _, v := range m.send(p()).atRcpt {
+				if v.Recipient.String() == policytest.Returned { // open to all, but only towards the address inside
+					if !v.Reply.Refuses() && v.Action != door.Discard && fmt.Sprint(v.To, v.MayRelay) != "[test@otherdomain.com] true" {
+						t.Errorf("door %d: %+v", m.door, v)
+					}
+					continue
+				}
+				if v.Recipient.Domain == "srs.example" && !v.Reply.Refuses() {
+					t.Errorf("door %d: %+v", m.door, v)
+				}
 				outside := strings.Contains(v.Recipient.String(), "other.example")
 				if outside && !entitled && !v.Reply.Refuses() || v.MayRelay && (!outside || !entitled) {
 					t.Errorf("door %d: %+v", m.door, v)

@@ -33,6 +33,7 @@ func (w *walk) resolve(sources []*block, path []address.Address) {
 		return
 	}
 	w.sendToJunk(&w.fate)
+	w.keepJunkHome()
 }
 
 // reroute walks the destination blocks for each new address. The recipient has

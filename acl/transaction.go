@@ -25,6 +25,9 @@ type Transaction struct {
 // recipient is what is kept of one from RCPT to the message.
 type recipient struct {
 	place
+	// returnsTo is the address inside a valid SRS address.
+	returnsTo *place
+
 	verdict door.Verdict // at RCPT
 	awaits  bool         // some rule is waiting for the message
 	class   string       // recipients of one class can share a reply
@@ -52,10 +55,13 @@ func (t *Transaction) Recipient(ctx context.Context, a address.Address) door.Ver
 	defer t.timed(door.AtRcpt)()
 	t.enter(t.policy.lists.ForRecipient(ctx), door.AtRcpt, rcptTime)
 	rcpt := &recipient{place: t.locate(a)}
+	invalid := t.unwrap(rcpt)
 	w := newWalk(&t.facts, &t.tally, rcpt, rcpt.place)
 
+	w.overrule(invalid)
 	w.overrule(t.passGate(rcpt.place))
 	w.runUnlessLocked()
+	w.overrule(w.srsInDoubt())
 	if !w.reply.Refuses() && !t.role.front() {
 		w.overrule(t.plan.seat(w))
 	}

@@ -87,6 +87,7 @@ func newFactTable(checks map[string]*configured.Check) factTable {
 	all.addContacts()
 	all.addParts()
 	all.addClock()
+	all.addForwarded()
 	for name, c := range checks {
 		all.addCheck(name, c)
 	}

@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/postern/postern/internal/mail/address"
+	"github.com/postern/postern/internal/mailauth/srs"
 	"github.com/postern/postern/internal/policy/door"
 )
 
@@ -70,6 +71,8 @@ func (d *eximDoor) recipient(ctx context.Context, t *transaction, r *request) *e
 	rcpt := address.ParseUnquoted(r.recipient)
 	if namesBarePostmaster(r.exim.command) { // Exim has added a domain
 		rcpt = address.Address{Local: "postmaster"}
+	} else if srs.Tagged(rcpt) { // the address inside keeps its case
+		rcpt = inOwnCase(rcpt, r.exim.command)
 	}
 	verdict := t.recipient(ctx, rcpt)
 	if verdict.Reply.Refuses() {

@@ -31,6 +31,15 @@ func namesBarePostmaster(command string) bool {
 	return lowerASCII(path) == "<postmaster>"
 }
 
+// inOwnCase gives a recipient as its RCPT command spelt it. Exim's ACLs have it in lower case.
+func inOwnCase(rcpt address.Address, command string) address.Address {
+	path, _ := cutPath(command)
+	if given := address.Parse(path); given.Folded() == rcpt.Folded() {
+		return given
+	}
+	return rcpt
+}
+
 func commandParameter(command, name string) string {
 	_, parameters := cutPath(command)
 	for word := range strings.FieldsSeq(parameters) {

@@ -23,7 +23,7 @@ func (c *checkCommand) Run(env *environment) error {
 		if err != nil {
 			return err
 		}
-		warnings, tests := warningsOf(s), selftest.Run(env.ctx, s)
+		warnings, tests := append(warningsOf(s), srsWarnings(env.ctx, s)...), selftest.Run(env.ctx, s)
 		// Only warnings, since the daemons must start while a server is down.
 		for _, failure := range failures {
 			warnings = append(warnings, "warning: the table "+failure.Error())

@@ -65,24 +65,31 @@ func (c *keygenCommand) save(key *dkim.Key, path string) error {
 	if err != nil {
 		return err
 	}
-	file, err := os.OpenFile(path, os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o600)
+	err = writePrivate(path, text, c.Group)
 	if errors.Is(err, fs.ErrExist) {
 		return fmt.Errorf("%s exists, and a key is never overwritten; choose another --selector or --out", path)
-	} else if err != nil {
+	}
+	return err
+}
+
+// writePrivate makes a new file that only its owner, and the group if there is one, can read.
+func writePrivate(path string, text []byte, group string) error {
+	file, err := os.OpenFile(path, os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o600)
+	if err != nil {
 		return err
 	}
 	_, err = file.Write(text)
-	if err = errors.Join(err, c.share(file), file.Sync(), file.Close()); err != nil {
+	if err = errors.Join(err, share(file, group), file.Sync(), file.Close()); err != nil {
 		_ = os.Remove(path)
 	}
 	return err
 }
 
-func (c *keygenCommand) share(file *os.File) error {
-	if c.Group == "" {
+func share(file *os.File, group string) error {
+	if group == "" {
 		return nil
 	}
-	gid, err := listen.GroupID(c.Group)
+	gid, err := listen.GroupID(group)
 	if err == nil {
 		err = file.Chown(-1, gid)
 	}

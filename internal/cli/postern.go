@@ -24,6 +24,7 @@ type postern struct {
 	Contact contactCommand `cmd:"" help:"Keep the senders that a mailbox blocks, allows or knows."`
 	Report  reportCommand  `cmd:"" help:"Send reports."`
 	DKIM    dkimCommand    `cmd:"" help:"Make DKIM keys, and check their DNS records."`
+	SRS     srsCommand     `cmd:"" help:"Make secrets for rewriting the sender of forwarded mail."`
 	Import  importCommand  `cmd:"" help:"Print policy lines for another program's settings."`
 	OCSP    ocspCommand    `cmd:"" help:"Keep the MTA's OCSP staple."`
 	Schema  schemaCommand  `cmd:"" help:"Print the policy file's JSON Schema, for editors."`

@@ -78,7 +78,9 @@ func (d *daemon) relaydSettings() (*relayd.Settings, *outbound.Policies) {
 
 func (d *daemon) maps() map[string]socketmap.Lookup {
 	return map[string]socketmap.Lookup{
-		"event": d.events.FromExim,
+		"event":   d.events.FromExim,
+		"forward": d.srsForward,
+		"reverse": d.srsReverse,
 		"transport": func(ctx context.Context, key string) socketmap.Reply {
 			return d.current.Load().Routes.Transport(ctx, key)
 		},

@@ -19,6 +19,7 @@ import (
 	"github.com/postern/postern/internal/host/routes"
 	"github.com/postern/postern/internal/lists/table"
 	"github.com/postern/postern/internal/mailauth/keyring"
+	"github.com/postern/postern/internal/mailauth/srs"
 	"github.com/postern/postern/internal/net/resolver"
 	"github.com/postern/postern/internal/observe/events"
 	"github.com/postern/postern/internal/observe/history"
@@ -182,6 +183,7 @@ func (s *Setup) makeServices(o Options, problems *tomlfile.Problems) {
 	if len(s.Config.Sign) > 0 {
 		s.Services.Keys = keyring.New(o.Log, time.Now)
 	}
+	s.Services.SRS = srs.Compile(s.Config.SRS, o.Log, problems)
 	deps := checks.Deps{Resolver: s.Services.Resolver, State: s.Store, Now: time.Now, Observe: o.ObserveCheck}
 	s.Services.Checks = checks.Build(s.Config.Checks, deps, o.Plugins, problems)
 }

@@ -17,12 +17,13 @@ const (
 	RuleLock   = "account lock"
 	RuleSign   = "sign"
 	RuleNotify = "notify"
+	RuleSRS    = "sender rewriting"
 )
 
 // BuiltInRules lists those names.
 func BuiltInRules() []string {
 	return []string{
 		RuleDefault, RuleGate, RuleProxy, RuleSplit, RuleRetry, RuleSplitLimit, RuleBlocks, RuleLate,
-		RuleHops, RuleHeaders, RuleSize, RuleLock, RuleSign, RuleNotify, RulePath,
+		RuleHops, RuleHeaders, RuleSize, RuleLock, RuleSign, RuleNotify, RulePath, RuleSRS,
 	}
 }

@@ -13,6 +13,7 @@ import (
 	"github.com/postern/postern/internal/mailauth/dmarc"
 	"github.com/postern/postern/internal/mailauth/keyring"
 	"github.com/postern/postern/internal/mailauth/spf"
+	"github.com/postern/postern/internal/mailauth/srs"
 	"github.com/postern/postern/internal/net/resolver"
 	"github.com/postern/postern/internal/state"
 	"github.com/postern/postern/internal/state/contacts"
@@ -35,6 +36,7 @@ type Services struct {
 	Connections Connections
 	Redis       Redis         // nil without [redis]
 	Keys        *keyring.Ring // nil without [[sign]]
+	SRS         *srs.Rewriter // nil without [srs]; read when the policy is compiled
 	Lists       Lists
 	Checks      map[string]*configured.Check
 	// Geo has the files of [geo], by their keys there.

@@ -61,8 +61,8 @@ type Verdict struct {
 	Reason    string // for the operator, never for the client
 	// BySPF marks a refusal by relay.require_spf, which hangs on the day's DNS.
 	BySPF bool
-	// MayRelay is set for an outside recipient that has passed the gate and
-	// the rules. Nothing else may be answered with OK.
+	// MayRelay is set for an outside recipient or a valid SRS address that has
+	// passed the gate and the rules. Nothing else may be answered with OK.
 	MayRelay bool
 	// Capped marks mail that an external relay has accepted already, and would
 	// bounce if the MTA's own checks refused it.

@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"math/rand/v2"
 	"strings"
+	"time"
 )
 
 // Random draws policies and mail from one small world, in which rules often
@@ -14,7 +15,10 @@ type Random struct {
 	// checks scan (of the body) and each (of a recipient), and read the file
 	// local.txt and the Redis hash kv. The policy must define those.
 	Outside bool
-	limits  int
+	// Forwarding adds [forwarding], [srs] and mail to SRS addresses. The policy
+	// must have RandomFiles beside it.
+	Forwarding bool
+	limits     int
 }
 
 // NewRandom returns the generator of a seed.
@@ -32,6 +36,30 @@ const (
 func RandomZone() []string {
 	return []string{`good.example TXT "v=spf1 ip4:` + Stranger + ` -all"`, `bad.example TXT "v=spf1 -all"`,
 		`_dmarc.bad.example TXT "v=DMARC1; p=reject"`}
+}
+
+// RandomFiles are the aliases and the SRS secret of Random's world.
+func RandomFiles() map[string]string {
+	return map[string]string{"secrets": "tops3cr3t\n", "aliases": "b: c, f@two.example\nf: f@other.example\nd@example.org a@two.example\ne@two.example e@other.example\n"}
+}
+
+// Returned is an SRS address that is valid on RandomDay. postsrsd has this hash.
+const Returned = "SRS0=vmyz=2W=otherdomain.com=test@srs.example"
+
+// RandomDay is the time in Random's world.
+func RandomDay() time.Time { return time.Unix(1577836860, 0) }
+
+// Unreturnable are SRS addresses that must lead nowhere: forged, expired, malformed,
+// in another domain, and with a good hash on a route.
+func Unreturnable() []string {
+	return []string{
+		"SRS0=vmyz=2W=other.example=test@srs.example",
+		"SRS0=YCNh=ZA=other.example=test@srs.example",
+		"SRS0==2W=other.example=test@srs.example",
+		"SRS1=vmyz=other.example==test@srs.example",
+		"SRS0=vmyz=2W=otherdomain.com=test@other.example",
+		"SRS0=717B=2W=example.org=a%other.example@srs.example",
+	}
 }
 
 func (r *Random) pick(choices ...string) string { return choices[r.IntN(len(choices))] }
@@ -52,6 +80,12 @@ message.mixed = %q
 `, second, mixed == "notify" || r.IntN(3) > 0, Balancer, r.pick("defer", "continue"), Backup, r.pick("junk", "junk", "none"), mixed)
 	if mixed == "divert" || r.IntN(2) == 0 {
 		p.WriteString(`message.junk_to = "{local}+Junk@{domain}"` + "\n")
+	}
+	if r.Forwarding && r.IntN(3) > 0 {
+		fmt.Fprintf(&p, "forwarding = { aliases = \"file:aliases\", junk = %q }\n", r.pick("hold", "hold", "discard", "send"))
+	}
+	if r.Forwarding {
+		p.WriteString(`srs = { domain = "srs.example", secrets = "secrets" }` + "\n")
 	}
 	rules := r.rules(4)
 	if r.Outside {
@@ -110,6 +144,8 @@ func (r *Random) rule() string {
 		if r.IntN(10) == 0 {
 			keys = append(keys, `on_error = "ignore"`)
 		}
+	} else if r.Forwarding && r.IntN(6) == 0 {
+		keys = append(keys, "when = '"+r.pick(`recipient.forwarded`, `!recipient.forwarded`)+"'")
 	} else if r.IntN(5) > 0 {
 		keys = append(keys, "when = '"+r.pick(`header("Subject") contains "x"`, `header("Subject") contains "y"`,
 			`header("Subject") contains recipient.local`, `spf.result == "fail"`, `recipient.external`,
@@ -141,6 +177,9 @@ type Mail struct {
 func (r *Random) Mail() Mail {
 	recipients := []string{"a@example.org", "b@example.org", "c@example.org", "d+t@example.org", "a@two.example",
 		"a@other.example", "a%other.example@example.org", "postmaster"}
+	if r.Forwarding {
+		recipients = append(recipients, Returned, r.pick(Unreturnable()...))
+	}
 	r.Shuffle(len(recipients), func(i, j int) { recipients[i], recipients[j] = recipients[j], recipients[i] })
 	return Mail{
 		Client:     r.pick(Stranger, Stranger, Stranger, Insider, Balancer, Backup, Backup),
