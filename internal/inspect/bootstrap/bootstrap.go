@@ -72,6 +72,7 @@ type Plan struct {
 	stateDir               string
 	ports                  ports
 	accounts               accounts
+	aliases                []string // sources for forwarding.aliases
 	obstacles              []obstacle
 }
 

@@ -25,6 +25,7 @@ func (p *Plan) readExim(ctx context.Context, o Options) error {
 	p.takeMachineName()
 	p.readEximDomains(e)
 	p.readEximRelayers(e, o)
+	p.findAliasFiles("/etc/aliases")
 	p.note("postern check will warn that only Exim can carry out the DMARC rule. It does.")
 	return p.wireExim(e)
 }

@@ -29,7 +29,7 @@ type blanks struct {
 	Hostname, Delimiter string
 	Domains             []group
 	Relays              bool
-	Networks            []string
+	Networks, Aliases   []string
 	StateURL, Spool     string
 	Accounts            accounts
 	// The cast of the tests. Domain and Insider may be empty.
@@ -40,7 +40,7 @@ func (p *Plan) policy() (string, error) {
 	b := blanks{
 		MTA: p.mta, Hostname: address.Domain(p.hostname), Delimiter: p.delimiter, Domains: p.domains, Relays: p.relays(), Networks: p.relayEntries,
 		StateURL: "sqlite:" + filepath.Join(p.stateDir, "state.db"), Spool: filepath.Join(p.stateDir, "spool"),
-		Outside: "b@elsewhere.invalid", Stranger: p.stranger().String(), Accounts: p.accounts,
+		Outside: "b@elsewhere.invalid", Stranger: p.stranger().String(), Accounts: p.accounts, Aliases: p.aliases,
 	}
 	if len(p.networks) > 0 {
 		b.Insider = firstHost(p.networks[0]).String()

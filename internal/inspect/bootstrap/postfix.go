@@ -30,6 +30,7 @@ func (p *Plan) carryOver(pf *postfix, o Options, givenDomains ...string) error {
 	p.delimiter = strings.Join(strings.Fields(pf.main["recipient_delimiter"]), "") // some write "+ -"
 	p.readDomains(pf)
 	p.readAccounts(pf)
+	p.readAliases(pf)
 	p.addDomains("--domain", givenDomains)
 	relayers := p.readRelayers(pf, "main.cf", pf.main, !o.saysWhoRelays())
 	if !o.saysWhoRelays() {

@@ -11,6 +11,7 @@ func (p *Plan) readSendmail(o Options) (err error) {
 	if !o.saysWhoRelays() {
 		p.note(onlyThisMachine)
 	}
+	p.findAliasFiles("/etc/mail/virtusertable", "/etc/mail/aliases", "/etc/aliases")
 	p.Paste = "Paste the lines that were printed into sendmail.mc, ahead of other milters and MAILER. Rebuild sendmail.cf, and restart sendmail."
 	p.Wiring, err = contribFile("sendmail/postern.m4")
 	return err
