@@ -113,7 +113,7 @@ func (w *walk) class() string {
 			switch {
 			case w.forecast.rewriteAhead:
 				alone = true
-			case once(&ifForwarded, w.junkEffect) != "":
+			case w.policy.forwarding.keepsJunk() && once(&ifForwarded, w.junkEffect) != "":
 				p.reach, p.effect = wholeMessage, p.effect+" and "+*ifForwarded
 			case !once(&hasFolder, func() bool { return w.hasJunkFolder(&w.fate) }):
 				p.reach = wholeMessage

@@ -3,6 +3,7 @@ package acl
 import (
 	"cmp"
 	"context"
+	"slices"
 
 	"github.com/postern/postern/internal/conf/config"
 	"github.com/postern/postern/internal/mail/address"
@@ -78,7 +79,7 @@ func (p *Policy) WrapSender(ctx context.Context, sender address.Address) (addres
 // exitForSRS is the way out that makes SRS rewrite the sender, or "".
 func (f *facts) exitForSRS(sender address.Address, c *fate) (string, error) {
 	foreign, senderDoubt := f.policy.needsWrapping(f.ctx, sender)
-	if !foreign || !f.role.editsRecipients() {
+	if !foreign || !f.role.editsRecipients() || c.rcpt.returnsTo != nil {
 		return "", nil
 	}
 	exit, doubt := f.exit(c.rcpt.place, c.targets())
@@ -102,7 +103,9 @@ func (w *walk) srsInDoubt() ruling {
 // rewriteSender wraps the sender if any copy leaves the site. A message has one
 // sender, so the copies that stay get the new one too.
 func (c *conclusion) rewriteSender() {
-	if c.policy.forwarding.srs == nil {
+	// Whoever has one SRS address that leads to themselves could otherwise have any
+	// sender wrapped, read the result, and so relay to anyone.
+	if c.policy.forwarding.srs == nil || slices.ContainsFunc(c.recipients, func(r *recipient) bool { return r.returnsTo != nil }) {
 		return
 	}
 	sender := *cmp.Or(c.outcome.Sender, &c.envelope.Sender)
