@@ -16,6 +16,7 @@ import (
 	"github.com/postern/postern/internal/mail/message"
 	"github.com/postern/postern/internal/mailauth/dkim"
 	"github.com/postern/postern/internal/mailauth/srs"
+	"github.com/postern/postern/internal/testkit/proctest"
 )
 
 // forwardingAliases is /etc/aliases. The site's mailboxes are on mailbox.example, and it has no other users.
@@ -188,8 +189,23 @@ func TestForwardedMailArrivesAndItsBouncesGoBack(t *testing.T) {
 				}
 				s.mx.WaitIdle(t)
 				s.provider.WaitIdle(t)
-				if got := s.inbox.Deliveries(); len(got) != 5 {
-					t.Errorf("want 2 messages and 3 bounces, each once:\n%+v", got)
+
+				// The refusal comes while Postern is down, and the bounce waits for it.
+				s.provider.Stop()
+				client.Send(s.signed(t, "late"), "fred@example.net", "gone@example.org").Expect("250")
+				client.Close()
+				s.postern.Daemon(lab.Serve).Kill()
+				s.provider.Start()
+				proctest.WaitFor(t, "the refusal", func() bool {
+					s.mx.Flush(t)
+					return strings.Contains(s.provider.Log(), "=example.net=fred@")
+				})
+				s.mx.Flush(t)
+				s.postern.Start(lab.Serve)
+				s.mx.Drain(t)
+				s.expectBounce(t, "fred@example.net", "gone@other.example")
+				if got := s.inbox.Deliveries(); len(got) != 6 {
+					t.Errorf("want 2 messages and 4 bounces, each once:\n%+v", got)
 				}
 			})
 		}
