@@ -66,6 +66,8 @@ func withAndWithoutHistory(r *run) {
 }
 
 func historyThroughPostfix(r *run) {
+	const messages = 1000
+	letter := r.letterFile()
 	through := func(keeps bool) side {
 		rules := blockRule + limitRule("client.ip", 1e9) + dmarcRule + lab.BothDoors
 		log := r.t.TempDir() + "/mail.log"
@@ -79,12 +81,12 @@ func historyThroughPostfix(r *run) {
 		d := r.start(lab.Serve, p)
 		if keeps {
 			r.t.Cleanup(func() {
-				if delivered := strings.Count(p.Run(r.t, "why", "--json", "--last", "0", "--verdict", "delivered"), "\n"); delivered != 2000*(*rounds+1) {
+				if delivered := strings.Count(p.Run(r.t, "why", "--json", "--last", "0", "--verdict", "delivered"), "\n"); delivered != messages*(*rounds+1) {
 					r.t.Errorf("the history has %d delivered messages", delivered)
 				}
 			})
 		}
-		return d.settled(r.smtpSource(mta, 2000))
+		return d.settled(r.smtpSource(mta, letter, messages))
 	}
 	on, off := alternate(through(true), through(false))
 	r.compare("Through Postfix, with mta_log", 0.95, entrant{name: "serve with a history", sample: on}, entrant{name: "serve without one", sample: off})

@@ -40,10 +40,13 @@ func (r *run) wiredToEmptyDoors() *lab.MTA {
 	return mta
 }
 
+func (r *run) letterFile() string {
+	return r.WriteFile("letter", strings.ReplaceAll(r.signed(10<<10), "\r\n", "\n"))
+}
+
 // smtpSource is a side that times messages from smtp-source's start until the last is delivered.
-func (r *run) smtpSource(mta *lab.MTA, messages int) side {
+func (r *run) smtpSource(mta *lab.MTA, letter string, messages int) side {
 	log := r.follow(mta.LogFile())
-	letter := r.WriteFile("letter", strings.ReplaceAll(r.signed(10<<10), "\r\n", "\n"))
 	return timed(messages, func() {
 		r.Run(r.t, "smtp-source", "-s", fmt.Sprint(connections), "-m", fmt.Sprint(messages), "-F", letter,
 			"-M", "mail.example.net", "-f", sender, "-t", "bob@example.org", mta.Addr)
@@ -53,11 +56,12 @@ func (r *run) smtpSource(mta *lab.MTA, messages int) side {
 
 func throughPostfix(r *run) {
 	const messages = 500
+	letter := r.letterFile()
 	p := r.policy(blockRule + limitRule("client.ip", 1e9) + dmarcRule + lab.BothDoors)
 	p.WriteFile("blocked.txt", numbered("spam%d.example\n", 1000))
 	policyd, milterd := r.start(lab.Policyd, p), r.start(lab.Milterd, p)
 
-	source := func(mta *lab.MTA) side { return r.smtpSource(mta, messages) }
+	source := func(mta *lab.MTA) side { return r.smtpSource(mta, letter, messages) }
 	results := takeTurns(source(r.postfix(lab.PostfixConfig{Postern: p, Wiring: []string{"policy.cf", "milter.cf"}})),
 		source(r.wiredToEmptyDoors()), source(r.postfix(lab.PostfixConfig{})))
 	policyd.log.await(`"action":"accept"`, messages*(*rounds+1))

@@ -13,6 +13,7 @@ import (
 	"github.com/postern/postern/internal/host/setup"
 	"github.com/postern/postern/internal/state"
 	"github.com/postern/postern/internal/testkit/dnstest"
+	"github.com/postern/postern/internal/testkit/historytest"
 	"github.com/postern/postern/internal/testkit/proctest"
 	"github.com/postern/postern/internal/testkit/testca"
 )
@@ -45,7 +46,7 @@ func TestCommands(t *testing.T) {
 			env.Vars = append(env.Vars, variables...)
 			return nil
 		},
-		Cmds: map[string]func(*testscript.TestScript, bool, []string){"expand": expand, "count": count, "sqlite": sqlite},
+		Cmds: map[string]func(*testscript.TestScript, bool, []string){"expand": expand, "count": count, "sqlite": sqlite, "record": record},
 	})
 }
 
@@ -73,5 +74,18 @@ func count(ts *testscript.TestScript, _ bool, args []string) {
 	} else {
 		_, err = s.Store.Take(context.Background(), time.Now(), counter, limit, 1)
 	}
+	ts.Check(errors.Join(err, s.Close()))
+}
+
+// record TIME SENDER SUBJECT RECIPIENT... sends a message through the policy and into its history.
+func record(ts *testscript.TestScript, _ bool, args []string) {
+	s, err := setup.Load(ts.MkAbs("postern.toml"), setup.Options{})
+	ts.Check(err)
+	at, err := time.Parse(time.RFC3339, args[0])
+	ts.Check(err)
+	err = historytest.Fill(context.Background(), s, []historytest.Mail{{
+		Time: at, Client: "203.0.113.9", Sender: args[1], Subject: args[2], Recipients: args[3:],
+		QueueID: "Q" + at.Format("1504"), MessageID: at.Format("15@example.net"), Delivered: true,
+	}})
 	ts.Check(errors.Join(err, s.Close()))
 }

@@ -38,7 +38,7 @@ func testSearch(t *testing.T, s *history.Store) {
 		{query{Text: " Ann <ann@example.net> "}, "plain"},
 		{query{Text: "bob@example.org"}, "out grey plain"},
 		{query{Text: "bob+news@example.org"}, "plain"},
-		{query{Text: "@slow.example"}, "grey"},
+		{query{Text: "@slow.example", Until: monday.Add(48 * time.Hour)}, "grey"},
 		{query{Text: "far.example"}, "out"},
 		{query{Text: "203.0.113.9"}, "plain"},
 		{query{Text: "[IPv6:2001:DB8:0::1]"}, "shared"},
@@ -58,7 +58,7 @@ func testSearch(t *testing.T, s *history.Store) {
 		{query{MessageID: "<out>"}, "out"},
 		{query{Verdict: "reject"}, "shared"},
 		{query{Verdict: "Bounced"}, "out"},
-		{query{Verdict: "defer"}, ""},
+		{query{Verdict: "defer", From: "sam@slow.example"}, ""},
 		{query{Verdict: "junk", To: "example.com"}, "out shared"},
 		{query{Verdict: "junk", To: "eve@example.org"}, ""},
 		{query{Since: monday.Add(time.Hour), Until: monday.Add(24 * time.Hour)}, "shared grey"},
@@ -71,8 +71,8 @@ func testSearch(t *testing.T, s *history.Store) {
 		{query{Scope: history.Scope{"example.org"}, To: "cy+junk@example.com"}, ""},
 		{query{Scope: history.Scope{""}}, ""},
 	} {
-		if got := names(search(t, s, c.query)); got != c.want {
-			t.Errorf("%+v: got %q, want %q", c.query, got, c.want)
+		if found := search(t, s, c.query); names(found) != c.want || c.want == "" && len(found) > 0 {
+			t.Errorf("%+v: got %q, want %q", c.query, names(found), c.want)
 		}
 	}
 	for _, q := range []query{{Client: "mx"}, {Verdict: "lost"}, {Subject: "?!"}, {From: "<>"}, {Since: monday, Until: monday.Add(-1)}} {

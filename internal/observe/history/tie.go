@@ -31,8 +31,8 @@ const (
 	sameMoment = time.Minute
 	// longestLag is how long the second of those may take to arrive.
 	longestLag = 15 * time.Minute
-	// mostAttempts keeps a sender who is always deferred from growing one record for ever.
-	mostAttempts = 100
+	// These keep a sender who is always deferred from growing one record for ever.
+	mostAttempts, mostVerdicts = 100, 3000
 )
 
 var ties = [...]tie{
@@ -221,8 +221,11 @@ func ifDeferred(linkOf func(*Entry) link) func(*Entry) link {
 }
 
 func awaitsRetry(e *Entry, r *record) bool {
-	first := r.Attempts[0]
-	if len(r.Attempts)+len(r.Logged) >= mostAttempts && len(r.Attempts) > 1 || e.attempt.Time.Sub(first.Time) > longestQueue {
+	first, verdicts := r.Attempts[0], len(r.Logged)
+	for _, a := range r.Attempts {
+		verdicts += len(a.Verdicts)
+	}
+	if len(r.Attempts) >= mostAttempts || verdicts >= mostVerdicts || e.attempt.Time.Sub(first.Time) > longestQueue {
 		return false
 	}
 	// If the Message-ID is known, a recipient that passes RCPT must wait to show the same.
