@@ -194,6 +194,9 @@ func TestForwardedMailArrivesAndItsBouncesGoBack(t *testing.T) {
 				s.provider.Stop()
 				client.Send(s.signed(t, "late"), "fred@example.net", "gone@example.org").Expect("250")
 				client.Close()
+				if mta == "Postfix" { // it asks the map again as it follows /etc/aliases
+					s.mx.WaitLog(t, "status=deferred (connect to "+s.provider.IP)
+				}
 				s.postern.Daemon(lab.Serve).Kill()
 				s.provider.Start()
 				proctest.WaitFor(t, "the refusal", func() bool {
