@@ -16,6 +16,7 @@ import (
 // authResults are computed when first needed, once a message.
 type authResults struct {
 	spf, guess *spf.Result
+	helo       *spf.Result
 	dkim       *dkim.Signatures
 	dmarc      *dmarc.Result
 	arc        *arc.Result
@@ -46,9 +47,19 @@ func authenticate[T any](f *facts, slot **T, method func(context.Context) T) T {
 	})
 }
 
-func (f *facts) spf() spf.Result {
-	return authenticate(f, &f.auth.spf, func(ctx context.Context) spf.Result {
-		query := spf.Query{IP: f.client.IP, Helo: f.client.Helo, Sender: f.envelope.Sender, Receiver: f.policy.config.Hostname, Now: f.now()}
+func (f *facts) spf() spf.Result { return f.spfOf(&f.auth.spf, f.envelope.Sender) }
+
+// spfHelo checks the HELO name, as is done for the null sender (RFC 7208 2.3).
+func (f *facts) spfHelo() spf.Result {
+	if f.envelope.Sender.IsNull() {
+		return f.spf()
+	}
+	return f.spfOf(&f.auth.helo, address.Address{})
+}
+
+func (f *facts) spfOf(slot **spf.Result, sender address.Address) spf.Result {
+	return authenticate(f, slot, func(ctx context.Context) spf.Result {
+		query := spf.Query{IP: f.client.IP, Helo: f.client.Helo, Sender: sender, Receiver: f.policy.config.Hostname, Now: f.now()}
 		if f.trusted {
 			return spf.Result{Query: query, Outcome: mailauth.None.Because("the client is trusted")}
 		}

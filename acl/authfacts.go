@@ -16,6 +16,7 @@ type method string
 const (
 	bySPF    method = "spf.result"
 	byGuess  method = "spf.guess"
+	byHelo   method = "spf.helo"
 	byDKIM   method = "dkim.domains"
 	byDMARC  method = "dmarc.result"
 	byARC    method = "arc.result"
@@ -35,6 +36,8 @@ func (all factTable) addAuthentication() {
 	add(string(bySPF), needClient, whySPF, func(t *trial) string { return t.supposeSPF(bySPF, t.spf()) }, spfResults...)
 	add(string(byGuess), needClient, func(t *trial) string { return t.spfGuess().Reason },
 		func(t *trial) string { return t.supposeSPF(byGuess, t.spfGuess()) }, spfResults...)
+	add(string(byHelo), needClient, func(t *trial) string { return t.spfHelo().Reason },
+		func(t *trial) string { return t.supposeSPF(byHelo, t.spfHelo()) }, spfResults...)
 	add("spf.explanation", needClient, nil, func(t *trial) string { return t.spf().Explanation })
 
 	all.add(string(byDKIM), fact{

@@ -75,7 +75,7 @@ func (c *compiler) warnOfNeverTrue(r *rule) {
 		if check != "" && c.services.Checks[check].Role == configured.DNSList {
 			c.warnings.Addf(r.At("when"), "the DNS list %s is not asked about those who log in or are trusted, so it never hits here; "+
 				`to stop a stolen login, use a limit with by = "client.login"`, check)
-		} else if name == string(bySPF) || name == string(byDMARC) {
+		} else if name == string(bySPF) || name == string(byHelo) || name == string(byDMARC) {
 			c.warnings.Addf(r.At("when"), `%s is always "none" for those who log in or are trusted`, name)
 		}
 	}

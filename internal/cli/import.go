@@ -2,13 +2,17 @@ package cli
 
 import (
 	"fmt"
+	"io"
 
+	"github.com/postern/postern/internal/inspect/authimport"
 	"github.com/postern/postern/internal/inspect/opendkim"
 	"github.com/postern/postern/internal/inspect/page"
 )
 
 type importCommand struct {
-	OpenDKIM importOpenDKIMCommand `cmd:"" name:"opendkim" help:"Print the [[sign]] lines for an opendkim.conf and its tables."`
+	OpenDKIM   importOpenDKIMCommand   `cmd:"" name:"opendkim" help:"Print the [[sign]] lines for an opendkim.conf and its tables."`
+	PolicydSPF importPolicydSPFCommand `cmd:"" name:"policyd-spf" help:"Print the rules for a policyd-spf.conf."`
+	OpenDMARC  importOpenDMARCCommand  `cmd:"" name:"opendmarc" help:"Print the settings and rules for an opendmarc.conf."`
 }
 
 type importOpenDKIMCommand struct {
@@ -20,8 +24,37 @@ func (c *importOpenDKIMCommand) Run(env *environment) error {
 	if err != nil {
 		return err
 	}
-	if err := policy.Write(env.stdout); err != nil || len(policy.Differences) == 0 {
+	return printImport(env, c.File, policy.Write, len(policy.Differences))
+}
+
+type importPolicydSPFCommand struct {
+	File string `arg:"" help:"Such as /etc/postfix-policyd-spf-python/policyd-spf.conf."`
+}
+
+func (c *importPolicydSPFCommand) Run(env *environment) error {
+	policy, err := authimport.PolicydSPF(c.File)
+	if err != nil {
 		return err
 	}
-	return fmt.Errorf("%s: %s could not be carried over exactly; the comments say why", c.File, page.Count(len(policy.Differences), "line"))
+	return printImport(env, c.File, policy.Write, len(policy.Differences))
+}
+
+type importOpenDMARCCommand struct {
+	File string `arg:"" help:"Such as /etc/opendmarc.conf."`
+}
+
+func (c *importOpenDMARCCommand) Run(env *environment) error {
+	policy, err := authimport.OpenDMARC(c.File)
+	if err != nil {
+		return err
+	}
+	return printImport(env, c.File, policy.Write, len(policy.Differences))
+}
+
+// printImport prints the policy even if it differs from the file, and then fails.
+func printImport(env *environment, file string, write func(io.Writer) error, differences int) error {
+	if err := write(env.stdout); err != nil || differences == 0 {
+		return err
+	}
+	return fmt.Errorf("%s: %s could not be carried over exactly; the comments say why", file, page.Count(differences, "line"))
 }
