@@ -72,6 +72,7 @@ func TestWhatIsNotExactIsQuoted(t *testing.T) {
 		{authimport.PolicydSPF, "\ufeffTestOnly = 0 # for now\r\nHeader_Type=None", 0, "shadow   = true"},
 		{authimport.PolicydSPF, "Reason_Message = No: {spf}", 0, `"550 5.7.23 No: SPF {spf.helo} for {client.helo} from {client.ip}"`},
 		{authimport.PolicydSPF, "Reason_Message = See {url}", 1, "conf:1: Reason_Message = See {url}: only"},
+		{authimport.PolicydSPF, "Mail_From_reject = FAIL", 1, "does not know this value"},
 		{authimport.PolicydSPF, "helo_reject = False", 1, `did you mean "HELO_reject"?`},
 		{authimport.PolicydSPF, "Whitelist = 192.0.2.1, 192.0.2.2", 1, `stops reading at " 192.0.2.2"`},
 		{authimport.PolicydSPF, "Domain_Whitelist = a.example\nNo_Mail = True", 2, "shadow   = true"},

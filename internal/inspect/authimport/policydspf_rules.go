@@ -46,7 +46,7 @@ func (i *spfImport) withMode(s spfScope, key string) spfScope {
 	}
 	refused, known := modes[mode.value]
 	if !known {
-		i.note("%s: policyd-spf does not know %q as a value of %s, and so refuses no fail for it.", mode.at, mode.value, key)
+		i.differs(mode, "policyd-spf does not know this value, and so refused no fail; nor do these rules")
 	}
 	s.refused, s.mindsErrors = refused, mode.value != "False" && mode.value != "No_Check"
 	return s
