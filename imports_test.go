@@ -18,6 +18,7 @@ var layers = [][]string{
 	testPrograms,
 	{"cmd", "examples", "."},
 	{"internal/cli"},
+	{"internal/console"},
 	{"internal/inspect"},
 	{"internal/host"},
 	{"policyd", "milter"},

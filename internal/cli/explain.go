@@ -80,24 +80,15 @@ func (c *explainCommand) readEnvelope() error {
 	return eachRecipient(append(c.Recipient, c.More...), c.client.AddRecipient)
 }
 
-// eachRecipient takes commas too, but for those in quotes, source routes and angle brackets.
 func eachRecipient(flags []string, add func(text string) error) error {
 	for _, flag := range flags {
-		texts := []string{flag}
-		if !strings.ContainsAny(flag, `":`) && !isOnePath(flag) {
-			texts = strings.Split(flag, ",")
-		}
-		for _, text := range texts {
+		for _, text := range explain.SplitRecipients(flag) {
 			if err := add(text); err != nil {
 				return fmt.Errorf("--recipient: %w", err)
 			}
 		}
 	}
 	return nil
-}
-
-func isOnePath(text string) bool {
-	return strings.LastIndex(text, "<") == 0 && strings.Index(text, ">") == len(text)-1
 }
 
 func (c *explainCommand) Run(env *environment) error {

@@ -22,15 +22,14 @@ type lockCommand struct {
 }
 
 func (c *lockCommand) Run(env *environment) error {
-	if strings.TrimSpace(c.Login) == "" || time.Duration(c.For) < time.Second {
-		return errors.New("a lock needs a login, and must last a second or more")
+	lock, err := locks.OnLogin(c.Login, time.Now(), time.Duration(c.For))
+	if err != nil {
+		return err
 	}
 	return env.withOptions(setup.Options{Plugins: env.plugins}, func(s *setup.Setup) error {
 		if !s.Config.ReadsLocks() {
 			return errors.New("the policy would not look for this lock; give it an [accounts] section, which may be empty")
 		}
-		lock := locks.New(address.Fold(strings.TrimSpace(c.Login)), time.Now(), time.Duration(c.For))
-		lock.Login = true
 		isNew, err := s.Services.Locks.Set(env.ctx, &lock)
 		if err != nil {
 			return err

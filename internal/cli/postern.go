@@ -22,6 +22,7 @@ type postern struct {
 	Unlock  unlockCommand  `cmd:"" help:"Lift the locks on a login or another value."`
 	Locks   locksCommand   `cmd:"" help:"List the locks."`
 	Contact contactCommand `cmd:"" help:"Keep the senders that a mailbox blocks, allows or knows."`
+	Console consoleCommand `cmd:"" help:"Keep the users of the web console."`
 	Report  reportCommand  `cmd:"" help:"Send reports."`
 	DKIM    dkimCommand    `cmd:"" help:"Make DKIM keys, and check their DNS records."`
 	SRS     srsCommand     `cmd:"" help:"Make secrets for rewriting the sender of forwarded mail."`

@@ -2,12 +2,13 @@ package cli
 
 import (
 	"github.com/postern/postern/check"
+	"github.com/postern/postern/internal/console"
 	"github.com/postern/postern/internal/host/daemon"
 )
 
 type serveCommand struct{}
 
-func (serveCommand) Run(env *environment) error { return env.serve(daemon.All) }
+func (serveCommand) Run(env *environment) error { return env.serve(daemon.All, console.Serve) }
 
 // daemonCommand is the grammar of policyd, milterd and relayd.
 type daemonCommand struct {
@@ -15,7 +16,7 @@ type daemonCommand struct {
 	name daemon.Name
 }
 
-func (c *daemonCommand) Run(env *environment) error { return env.serve(c.name) }
+func (c *daemonCommand) Run(env *environment) error { return env.serve(c.name, nil) }
 
 // Daemon runs one daemon's command, and returns its exit status.
 func Daemon(name daemon.Name, plugins ...check.Type) int {
@@ -31,6 +32,6 @@ func describe(name daemon.Name) string {
 	}[name]
 }
 
-func (e *environment) serve(name daemon.Name) error {
-	return daemon.Run(e.ctx, daemon.Options{Name: name, Config: e.config, Version: Version(), Plugins: e.plugins, Log: e.stderr})
+func (e *environment) serve(name daemon.Name, pages daemon.ServeConsole) error {
+	return daemon.Run(e.ctx, daemon.Options{Name: name, Config: e.config, Version: Version(), Plugins: e.plugins, Log: e.stderr, Console: pages})
 }

@@ -65,6 +65,17 @@ func (b *breaker) awaitTest(ctx context.Context) error {
 	}
 }
 
+// Failing returns the error of the check's latest run, or nil if that went well.
+func (c *Check) Failing() error {
+	b := &c.breaker
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	if b.failures == 0 {
+		return nil
+	}
+	return b.last
+}
+
 func (b *breaker) succeeded() {
 	b.mu.Lock()
 	defer b.mu.Unlock()

@@ -41,6 +41,7 @@ type Config struct {
 	Policyd *Policyd `toml:"policyd" doc:"The door for Postfix policy delegation and for Exim."`
 	Milterd *Milterd `toml:"milterd" doc:"The milter. Having this section says that it is wired into the MTA."`
 	Relayd  *Relayd  `toml:"relayd" doc:"The SMTP proxy for outbound mail."`
+	Console *Console `toml:"console" doc:"The web console, which postern serve runs."`
 
 	Outbound Outbound `toml:"outbound" doc:"How well outbound mail must be protected."`
 

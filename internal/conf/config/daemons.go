@@ -55,5 +55,8 @@ func (c *Config) ListenerLists() tomlfile.List {
 	if c.Metrics != nil {
 		lists = slices.Concat(lists, c.Metrics.Allow)
 	}
+	if c.Console != nil {
+		lists = slices.Concat(lists, c.Console.Allow, c.Console.ReverseProxy)
+	}
 	return lists
 }

@@ -38,6 +38,8 @@ type Options struct {
 	Version string
 	Plugins []check.Type
 	Log     io.Writer
+	// Console is handed in, as its package is above this one.
+	Console ServeConsole
 }
 
 type daemon struct {

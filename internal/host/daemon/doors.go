@@ -61,6 +61,7 @@ func (d *daemon) doorways() []doorway {
 			(&relayd.Server{Current: d.relaydSettings, Report: d.relayed, Log: d.log}).Serve},
 		{"", metricsKey, func(s *setup.Setup) *listen.Spec { return s.Metrics.For(string(d.Name)) },
 			d.metrics.Serve},
+		d.consoleDoorway(),
 	}
 }
 
@@ -114,7 +115,7 @@ type openDoor struct {
 
 // openDoors opens every listener, or none.
 func (d *daemon) openDoors(s *setup.Setup) error {
-	switch idle := !d.runs(Policyd, s) && !d.runs(Milterd, s) && !d.runs(Relayd, s); {
+	switch idle := !d.runs(Policyd, s) && !d.runs(Milterd, s) && !d.runs(Relayd, s) && !d.hasConsole(s); {
 	case idle && d.Name == All:
 		return errors.New(d.Config + ": there is nothing to serve; add a [policyd], [milterd] or [relayd] section")
 	case idle:

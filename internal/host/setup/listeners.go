@@ -14,6 +14,8 @@ type Listeners struct {
 	Milter, LocalMilter *listen.Spec
 	Relayd              *relayd.Settings
 	Metrics             *metrics.Places
+	Console             *listen.Spec
+	ConsoleProxies      *table.Networks // whose X-Forwarded-For is believed
 }
 
 func (s *Setup) compileListeners(problems *tomlfile.Problems) {

@@ -126,6 +126,7 @@ func build(c *config.Config, path string, o Options, problems *tomlfile.Problems
 	s.Routes = routes.Compile(c, s.Lists, problems, &warnings)
 	s.Outbound = outbound.New(outbound.Compile(c.Outbound, problems), s.Services.Resolver, s.Store, o.Log)
 	s.compileListeners(problems)
+	s.compileConsole(problems, &warnings)
 	// Last, since it checks list_add against every list that the file names.
 	s.Policy = acl.Compile(c, s.Lists, s.Services, problems, &warnings)
 	if problems.Err() == nil {

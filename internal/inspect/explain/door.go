@@ -42,6 +42,15 @@ func ParseRecipient(text string) (address.Address, error) {
 	return a, nil
 }
 
+// SplitRecipients splits at commas, but for those in quotes, source routes and angle brackets.
+func SplitRecipients(text string) []string {
+	isOnePath := strings.LastIndex(text, "<") == 0 && strings.Index(text, ">") == len(text)-1
+	if isOnePath || strings.ContainsAny(text, `":`) {
+		return []string{text}
+	}
+	return strings.Split(text, ",")
+}
+
 // SetSender takes the sender as the operator types it. Set Door first.
 func (c *Case) SetSender(text string) {
 	c.Sender, c.senderPath = c.readPath(text)

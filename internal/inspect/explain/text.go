@@ -22,13 +22,13 @@ func (r *Result) WriteText(w io.Writer) error {
 	p.List("DNS records read", r.DNS)
 	for _, t := range r.Transactions {
 		d := t.document()
-		p.List("The message to "+strings.Join(d.Accepted, ", "), d.edits())
+		p.List("The message to "+strings.Join(d.Accepted, ", "), d.Edits())
 	}
 	p.List("Notes", r.Notes)
 	p.Section("Verdicts")
 	for _, rcpt := range r.Recipients {
 		p.Row("", rcpt.Recipient.String(), strings.ToUpper(string(rcpt.Action)), rcpt.Summary())
-		for _, remark := range rcpt.remarks() {
+		for _, remark := range rcpt.Remarks() {
 			p.Row("", "", "", remark)
 		}
 	}
@@ -54,31 +54,40 @@ func (r *Result) writeEnvelope(p *page.Page) {
 	}
 }
 
-// writeWalks shows the whole walk at RCPT, and what is new in the one after the message.
-func (r *Result) writeWalks(p *page.Page, rcpt *Recipient) {
-	var early, late []door.Step
+// Walk is the rules that were tried for a recipient at one stage.
+type Walk struct {
+	When  string // "at RCPT" or "after the message"
+	Lines []Line
+}
+
+// Line is a step of a Walk, in words.
+type Line struct {
+	Rule, Where, Result string
+	Facts               []door.Reading
+	Applies             bool // the rule has acted, or would have but for shadow
+}
+
+// Walks gives the whole walk at RCPT, and what is new in the one after the message.
+func (r *Result) Walks(rcpt *Recipient) []Walk {
+	var early, late []Line
+	if rcpt.MayRelay && r.Case.Door != door.LocalMilter {
+		early = append(early, Line{Rule: door.RuleGate, Result: "may relay"})
+	}
 	seen := map[stepOutline][]door.Reading{}
 	for _, step := range rcpt.Steps {
 		outline := stepOutline{step.Rule, step.Rerouted, describe(step.Result)}
 		facts, repeated := seen[outline]
 		if step.Stage == door.AtRcpt {
-			early, seen[outline] = append(early, step), step.Facts
+			early, seen[outline] = append(early, lineOf(step)), step.Facts
 		} else if r.Case.Message != nil && (!repeated || !slices.Equal(facts, step.Facts)) {
-			late = append(late, step)
+			late = append(late, lineOf(step))
 		}
 	}
-	p.Section("%s, at RCPT", rcpt.Recipient)
-	switch {
-	case rcpt.MayRelay && r.Case.Door != door.LocalMilter:
-		p.Row("", door.RuleGate, "", "may relay")
-	case len(early) == 0:
-		p.Row("", "there is no rule to walk")
-	}
-	writeSteps(p, early)
+	walks := []Walk{{"at RCPT", early}}
 	if len(late) > 0 {
-		p.Section("%s, after the message", rcpt.Recipient)
-		writeSteps(p, late)
+		walks = append(walks, Walk{"after the message", late})
 	}
+	return walks
 }
 
 type stepOutline struct {
@@ -87,16 +96,27 @@ type stepOutline struct {
 	result   string
 }
 
-func writeSteps(p *page.Page, steps []door.Step) {
-	for _, step := range steps {
-		_, where := filepath.Split(step.Where)
-		result := describe(step.Result)
-		if !step.Rerouted.IsNull() {
-			result = "for " + step.Rerouted.String() + ": " + result
+func lineOf(step door.Step) Line {
+	line := Line{Rule: step.Rule, Result: describe(step.Result), Facts: step.Facts}
+	_, line.Where = filepath.Split(step.Where)
+	line.Applies = slices.Contains([]door.ResultKind{door.Shadowed, door.Applied, door.Ruled}, step.Result.Kind)
+	if !step.Rerouted.IsNull() {
+		line.Result = "for " + step.Rerouted.String() + ": " + line.Result
+	}
+	return line
+}
+
+func (r *Result) writeWalks(p *page.Page, rcpt *Recipient) {
+	for _, walk := range r.Walks(rcpt) {
+		p.Section("%s, %s", rcpt.Recipient, walk.When)
+		if len(walk.Lines) == 0 {
+			p.Row("", "there is no rule to walk")
 		}
-		p.Row("", step.Rule, where, result)
-		for _, fact := range step.Facts {
-			p.Row("", "", "", "  "+describeFact(fact))
+		for _, line := range walk.Lines {
+			p.Row("", line.Rule, line.Where, line.Result)
+			for _, fact := range line.Facts {
+				p.Row("", "", "", "  "+describeFact(fact))
+			}
 		}
 	}
 }
@@ -112,7 +132,8 @@ func describeFact(fact door.Reading) string {
 	return text
 }
 
-func (t JSONTransaction) edits() []string {
+// Edits says what is done to the message, in words that follow "the message".
+func (t JSONTransaction) Edits() []string {
 	var lines []string
 	if t.Hold != "" {
 		lines = append(lines, "is held: "+t.Hold)
@@ -143,7 +164,8 @@ func (r *Recipient) Summary() string {
 	}
 }
 
-func (r *Recipient) remarks() []string {
+// Remarks are what else there is to say of the verdict.
+func (r *Recipient) Remarks() []string {
 	var lines []string
 	if r.Reason != "" {
 		lines = append(lines, r.Reason)

@@ -38,7 +38,8 @@ func (a Address) anyPort() bool {
 	return a.Network != "unix" && strings.HasSuffix(a.Name, ":0")
 }
 
-func (a Address) loopback() bool {
+// Loopback reports whether a is a TCP address that only this machine can reach.
+func (a Address) Loopback() bool {
 	at, err := netip.ParseAddrPort(a.Name)
 	return err == nil && at.Addr().IsLoopback()
 }

@@ -72,7 +72,7 @@ func addressesOf(c listener.Config, p *tomlfile.Problems) []Address {
 		case len(c.Allow) > 0 || a.Network == "unix":
 		case c.Has("allow"):
 			p.Addf(c.At("allow"), "allow is empty, so no one could connect to %s", a)
-		case !a.loopback():
+		case !a.Loopback():
 			p.Addf(entry.Pos, "%s can be reached from other hosts, so allow must list the networks that may connect", a)
 		}
 		addresses = append(addresses, a)

@@ -6,10 +6,13 @@ package locks
 import (
 	"context"
 	"encoding/json"
+	"errors"
 	"net/netip"
 	"slices"
+	"strings"
 	"time"
 
+	"github.com/postern/postern/internal/mail/address"
 	"github.com/postern/postern/internal/state"
 	"github.com/postern/postern/internal/state/record"
 )
@@ -43,6 +46,17 @@ func New(value string, now time.Time, lasts time.Duration) Lock {
 		lock.Until = lock.Since.Add(lasts)
 	}
 	return lock
+}
+
+// OnLogin returns the lock that an operator sets by hand, on a login as it was typed.
+func OnLogin(typed string, now time.Time, lasts time.Duration) (Lock, error) {
+	login := address.Fold(strings.TrimSpace(typed))
+	if login == "" || lasts < time.Second {
+		return Lock{}, errors.New("a lock needs a login, and must last a second or more")
+	}
+	lock := New(login, now, lasts)
+	lock.Login = true
+	return lock, nil
 }
 
 func (l Lock) ttl(now time.Time) time.Duration {
