@@ -37,7 +37,7 @@ e2e: test-deps build
 
 # What a newer Postfix or Exim is most likely to break, again on those. sendmail has no backport.
 backports:
-	$(MAKE) e2e MTAS=backports RUN='Gate|OddAddress|Parity|TLSRequiredNo|QuickStart|GoesRoundRelayd' SKIP='Sendmail|Parity/sendmail'
+	$(MAKE) e2e MTAS=backports RUN='Gate|OddAddress|Parity|TLSRequiredNo|DANE|STSAttributes|QuickStart|GoesRoundRelayd' SKIP='Sendmail|Parity/sendmail'
 
 # The unit tests see no whole daemon under load, so these run again with the detector.
 race: BIN = bin/race

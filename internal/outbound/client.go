@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/postern/postern/internal/conf/config"
+	"github.com/postern/postern/internal/outbound/dane"
 	"github.com/postern/postern/internal/outbound/smtpclient"
 )
 
@@ -40,6 +41,8 @@ type Remote struct {
 	TLS  string // such as "TLS 1.3"; empty for plain text
 	// Verified is whether the mode called for a valid certificate, and got it.
 	Verified bool
+	// DANE is whether the certificate matched the host's TLSA records.
+	DANE bool
 }
 
 func (r Remote) String() string {
@@ -92,7 +95,7 @@ var (
 // The error is ErrNullMX, ErrNoDomain, a TLSError, Misses, or the resolver's.
 func (c *Client) Open(ctx context.Context, now time.Time, domain string, mail Mail) (*Session, error) {
 	end := time.Now().Add(c.Timeouts.Search)
-	hosts, err := c.Policies.exchangers(ctx, domain)
+	mx, err := c.Policies.exchangers(ctx, domain)
 	if err != nil {
 		return nil, err
 	}
@@ -100,14 +103,14 @@ func (c *Client) Open(ctx context.Context, now time.Time, domain string, mail Ma
 	if err != nil {
 		return nil, TLSError{err}
 	}
-	s := search{Client: c, now: now, policy: policy, mail: mail}
-	for i, mx := range hosts {
+	s := search{Client: c, now: now, policy: policy, mx: mx, mail: mail}
+	for i, host := range mx.hosts {
 		// A host with many silent addresses must leave time for those after it.
 		share := time.Until(end)
-		if i < len(hosts)-1 {
+		if i < len(mx.hosts)-1 {
 			share /= 2
 		}
-		if session := s.tryHost(ctx, mx.Host, time.Now().Add(share)); session != nil {
+		if session := s.tryHost(ctx, host.Host, time.Now().Add(share)); session != nil {
 			session.Misses = s.misses
 			return session, nil
 		}
@@ -124,14 +127,20 @@ type search struct {
 	*Client
 	now    time.Time
 	policy Policy
+	mx     mxSet
 	mail   Mail
 	misses Misses
 }
 
 // tryHost returns a session, or else notes at least one miss.
 func (s *search) tryHost(ctx context.Context, host string, end time.Time) *Session {
-	if !s.policy.allows(host) {
-		s.misses = append(s.misses, Miss{Remote{Name: host}, TLSError{errors.New("it is outside the domain's MTA-STS policy")}})
+	var published dane.Host
+	if !s.policy.exempt {
+		published = dane.Lookup(ctx, s.Policies.resolver, host, s.Port)
+	}
+	want, err := s.policy.demandOn(s.mx, host, published)
+	if err != nil {
+		s.misses = append(s.misses, Miss{Remote{Name: host}, err})
 		return nil
 	}
 	addrs, err := s.Policies.addresses(ctx, host)
@@ -140,7 +149,7 @@ func (s *search) tryHost(ctx context.Context, host string, end time.Time) *Sessi
 	}
 	for _, addr := range addrs {
 		remote := Remote{Name: host, Addr: netip.AddrPortFrom(addr.Unmap(), s.Port)}
-		session, err := s.tryAddress(ctx, &remote, end)
+		session, err := s.tryAddress(ctx, &remote, want, end)
 		if err == nil {
 			return session
 		}
@@ -152,18 +161,18 @@ func (s *search) tryHost(ctx context.Context, host string, end time.Time) *Sessi
 	return nil
 }
 
-func (s *search) tryAddress(ctx context.Context, remote *Remote, end time.Time) (*Session, error) {
+func (s *search) tryAddress(ctx context.Context, remote *Remote, want demand, end time.Time) (*Session, error) {
 	// The kernel takes 0.0.0.0 to mean this host.
 	if remote.Addr.Addr().IsUnspecified() || s.IsSelf(remote.Addr) {
 		return nil, errSelf
 	}
-	session, err := s.begin(ctx, remote, end, true)
-	if _, tlsFailed := errors.AsType[TLSError](err); !tlsFailed || s.policy.Mode != config.Opportunistic {
+	session, err := s.begin(ctx, remote, want, end, true)
+	if _, tlsFailed := errors.AsType[TLSError](err); !tlsFailed || want.mode != config.Opportunistic {
 		return session, err
 	}
 	s.misses = append(s.misses, Miss{*remote, fmt.Errorf("%s; going on in plain text", err.Error())})
 	remote.TLS = ""
-	session, err = s.begin(ctx, remote, end, false)
+	session, err = s.begin(ctx, remote, want, end, false)
 	if refused, ok := errors.AsType[SenderRefused](err); ok {
 		// It may only miss the TLS that failed, so this is no verdict on the sender.
 		return nil, fmt.Errorf("in plain text, %s", refused.Error())
@@ -172,7 +181,7 @@ func (s *search) tryAddress(ctx context.Context, remote *Remote, end time.Time) 
 }
 
 // begin takes one connection as far as MAIL.
-func (s *search) begin(ctx context.Context, remote *Remote, end time.Time, tryTLS bool) (*Session, error) {
+func (s *search) begin(ctx context.Context, remote *Remote, want demand, end time.Time, tryTLS bool) (*Session, error) {
 	within := func(limit time.Duration) time.Time { return time.Now().Add(min(limit, time.Until(end))) }
 	conn, err := smtpclient.Dial(ctx, remote.Addr, within(s.Timeouts.Connect))
 	if err != nil {
@@ -182,7 +191,7 @@ func (s *search) begin(ctx context.Context, remote *Remote, end time.Time, tryTL
 	session := &Session{Conn: conn, Mode: s.policy.Mode, mail: s.mail}
 	err = s.greet(conn)
 	if err == nil && tryTLS {
-		err = s.secure(conn, remote)
+		err = s.secure(conn, remote, want)
 	}
 	if err == nil {
 		err = session.sendMail()

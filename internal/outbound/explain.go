@@ -2,6 +2,7 @@ package outbound
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"io"
 	"strings"
@@ -9,10 +10,12 @@ import (
 
 	"github.com/postern/postern/internal/mail/address"
 	"github.com/postern/postern/internal/mail/safetext"
+	"github.com/postern/postern/internal/net/resolver"
+	"github.com/postern/postern/internal/outbound/dane"
 )
 
-// Explain writes a domain's mode, where that came from, and its MX hosts in the
-// order in which they are tried. It stores nothing, and connects to no MX.
+// Explain writes a domain's mode, where that came from, whether DANE applies, and its
+// MX hosts in the order in which they are tried. It stores nothing, and connects to no MX.
 func (p *Policies) Explain(ctx context.Context, now time.Time, domain string, w io.Writer) error {
 	if _, literal := address.ParseIP(domain); !literal && !address.ValidDomain(domain) {
 		return fmt.Errorf("%q is not a domain", domain)
@@ -30,12 +33,18 @@ func (p *Policies) Explain(ctx context.Context, now time.Time, domain string, w 
 		row("mode", "%s, from %s", policy.Mode, policy.Source)
 		row("mta-sts", "%s", p.describeSTS(domain, policy))
 	}
-	hosts, err := p.exchangers(ctx, domain)
+	mx, err := p.exchangers(ctx, domain)
+	hosts := make(survey, len(mx.hosts))
+	if !policy.exempt {
+		hosts = p.survey(ctx, mx, smtpPort)
+	}
 	if err != nil {
 		row("mx", "none: %v", err)
+	} else {
+		row("dane", "%s", describeDANE(policy, mx, hosts))
 	}
-	for _, mx := range hosts {
-		row("mx", "%d %s: %s", mx.Preference, mx.Host, p.describeHost(ctx, mx.Host, policy))
+	for i, host := range mx.hosts {
+		row("mx", "%d %s: %s", host.Preference, host.Host, p.describeHost(ctx, policy, mx, host.Host, hosts[i].Host))
 	}
 	_, err = io.WriteString(w, text.String())
 	return err
@@ -58,13 +67,37 @@ func (p *Policies) describeSTS(domain string, policy Policy) string {
 	return text
 }
 
-func (p *Policies) describeHost(ctx context.Context, host string, policy Policy) string {
-	if !policy.allows(host) {
+func describeDANE(policy Policy, mx mxSet, hosts survey) string {
+	usable := len(hosts.names(dane.Usable))
+	switch {
+	case policy.exempt:
+		return "left to the MTA, as outbound.domains decides"
+	case mx.trust == resolver.Hearsay:
+		return "no: the resolver validates DNSSEC, but is neither on loopback nor in dns.trusted"
+	case !mx.signed() && usable > 0:
+		return "only besides the mode, as the MX records are not signed"
+	case !mx.signed():
+		return "no: the MX records are not signed, or the resolver does not validate DNSSEC"
+	case usable > 0:
+		return fmt.Sprintf("applies to %d of %d hosts, and comes before the mode and MTA-STS", usable, len(hosts))
+	case hosts.failure(dane.Failed, dane.Unreachable) != nil:
+		return "unknown, as a lookup failed"
+	}
+	return "no: no host has a usable TLSA record"
+}
+
+func (p *Policies) describeHost(ctx context.Context, policy Policy, mx mxSet, host string, published dane.Host) string {
+	_, err := policy.demandOn(mx, host, published)
+	if refusal, ok := errors.AsType[TLSError](err); ok && errors.Is(refusal.error, errOutsideSTS) {
 		return "not used, as it is outside the MTA-STS policy"
 	}
 	addrs, err := p.addresses(ctx, host)
 	if err != nil {
 		return err.Error()
 	}
-	return strings.Trim(fmt.Sprint(addrs), "[]")
+	text := strings.Trim(fmt.Sprint(addrs), "[]")
+	if published.State != dane.Absent {
+		text += "; " + published.String()
+	}
+	return text
 }

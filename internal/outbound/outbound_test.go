@@ -66,7 +66,6 @@ func TestMaps(t *testing.T) {
 			"sts.example" = "opportunistic"
 			"[IPv6:::1]" = "opportunistic"`
 	)
-	type row struct{ key, postfix, exim string }
 	for config, rows := range map[string][]row{
 		"": {
 			{"plain.example", "NOTFOUND", "OK mode=opportunistic"},
@@ -100,14 +99,26 @@ func TestMaps(t *testing.T) {
 	} {
 		p, _ := policies(t, config)
 		for _, r := range rows {
-			postfix, exim := p.ForPostfix(t.Context(), time.Now(), r.key), p.ForExim(t.Context(), time.Now(), r.key)
-			for got, want := range map[string]string{fmt.Sprint(postfix.Status, " ", postfix.Text): r.postfix, fmt.Sprint(exim.Status, " ", exim.Text): r.exim} {
-				if !strings.HasPrefix(got, want) || strings.HasPrefix(want, "OK ") && got != want {
-					t.Errorf("%s: got %q, want %q", r.key, got, want)
-				}
-			}
+			r.check(t, p, ModesOnly)
+			r.check(t, p, DANE) // nothing here is signed
 		}
 	}
+}
+
+// row has the answer that each map must give, or the start of a failure.
+type row struct{ key, postfix, exim string }
+
+func (r row) check(t *testing.T, p *Policies, wiring Wiring) {
+	t.Helper()
+	check := func(answer Map, want string) {
+		reply := answer(p, t.Context(), time.Now(), wiring, r.key)
+		got := fmt.Sprint(reply.Status, " ", reply.Text)
+		if !strings.HasPrefix(got, want) || strings.HasPrefix(want, "OK ") && got != want {
+			t.Errorf("%s, wiring %d: got %q, want %q", r.key, wiring, got, want)
+		}
+	}
+	check((*Policies).ForPostfix, r.postfix)
+	check((*Policies).ForExim, r.exim)
 }
 
 func TestExplain(t *testing.T) {
@@ -117,6 +128,7 @@ func TestExplain(t *testing.T) {
 		"Wild.Example": `domain   wild.example
 mode     verify, from MTA-STS
 mta-sts  enforce, id 1, for [*.mx.example], until 2030-01-08T00:00:00Z
+dane     no: the MX records are not signed, or the resolver does not validate DNSSEC
 mx       10 a.mx.example: 127.0.0.2 ::1
 mx       10 b.mx.example: it has no address
 mx       20 too.deep.mx.example: not used, as it is outside the MTA-STS policy
@@ -142,7 +154,7 @@ mx       none: the domain does not exist
 
 func TestKeepFreshStartsWithWhatIsDue(t *testing.T) {
 	p, host := policies(t, "")
-	p.ForPostfix(t.Context(), time.Now().Add(-48*time.Hour), "sts.example")
+	p.ForPostfix(t.Context(), time.Now().Add(-48*time.Hour), ModesOnly, "sts.example")
 	ctx, cancel := context.WithCancel(t.Context())
 	done := make(chan struct{})
 	go func() {
@@ -195,12 +207,12 @@ func TestBadConfiguration(t *testing.T) {
 }
 
 func FuzzNextHop(f *testing.F) {
-	for _, key := range []string{"Example.org.", "example.org:587", "[mx.example.org]:25", "[", "[::1]"} {
+	for _, key := range []string{"Example.org.", "example.org:587", "[mx.example.org]:25", "[", "[::1]", "[mx]:smtp"} {
 		f.Add(key)
 	}
 	f.Fuzz(func(t *testing.T, key string) {
-		domain, useMX := parseNextHop(key)
-		if useMX == strings.HasPrefix(key, "[") || strings.ContainsAny(domain, "ABCDEFGHIJKLMNOPQRSTUVWXYZ") {
+		domain, port, useMX := parseNextHop(key)
+		if port == 0 || useMX == strings.HasPrefix(key, "[") || strings.ContainsAny(domain, "ABCDEFGHIJKLMNOPQRSTUVWXYZ") {
 			t.Errorf("%q gives %q, %v", key, domain, useMX)
 		}
 	})

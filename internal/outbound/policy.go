@@ -6,6 +6,10 @@
 // socketmap and enforce the answer with their own SMTP clients; relayd enforces
 // it with this package's Client. Whoever cannot meet a mode defers the mail, and
 // never tries a weaker one.
+//
+// DANE comes before the mode. A host with signed TLSA records must match them, and
+// MTA-STS cannot excuse it (RFC 8461 §2). If the MX records are signed too, a match
+// is all the proof of identity that the host needs.
 package outbound
 
 import (
@@ -25,6 +29,8 @@ type Policy struct {
 	Mode   config.TLSMode
 	Source string // the key or the publication that set Mode
 	sts    mtasts.Result
+	// exempt leaves DANE to the MTA. It is relayd's way past a domain's wrong TLSA records.
+	exempt bool
 }
 
 // enforced returns the MTA-STS policy that limits the MX hosts, if there is one.
@@ -59,7 +65,8 @@ type stsLookup func(ctx context.Context, now time.Time, domain string) (mtasts.R
 // decide takes a domain as address.Domain spells it. After an error, mail must wait.
 func (p *Policies) decide(ctx context.Context, now time.Time, domain string, lookup stsLookup) (Policy, error) {
 	if entry, ok := p.override(domain); ok {
-		return Policy{Mode: p.overrides[entry], Source: fmt.Sprintf("outbound.domains %q", entry)}, nil
+		mode := p.overrides[entry]
+		return Policy{Mode: mode, Source: fmt.Sprintf("outbound.domains %q", entry), exempt: mode == config.Opportunistic}, nil
 	}
 	policy := Policy{Mode: p.config.TLS, Source: "outbound.tls"}
 	if !p.config.MTASTS || !address.ValidDomain(domain) {

@@ -1,6 +1,7 @@
 package outbound
 
 import (
+	"cmp"
 	"crypto/tls"
 	"crypto/x509"
 	"errors"
@@ -8,14 +9,43 @@ import (
 	"time"
 
 	"github.com/postern/postern/internal/conf/config"
+	"github.com/postern/postern/internal/outbound/dane"
 	"github.com/postern/postern/internal/outbound/smtpclient"
 	"github.com/postern/postern/internal/outbound/staple"
 )
 
-// secure meets the mode, or returns a TLSError. In opportunistic mode, a remote
+// demand is what a connection to one host must meet.
+type demand struct {
+	mode config.TLSMode
+	dane dane.Host
+}
+
+var errOutsideSTS = errors.New("it is outside the domain's MTA-STS policy")
+
+// demandOn weighs what a host has published against the domain's mode. An error says
+// why the host must not be used.
+func (p Policy) demandOn(mx mxSet, host string, published dane.Host) (demand, error) {
+	// Unsigned MX records could name anyone's host, TLSA records and all. Then those
+	// are checked besides the mode, and not in its place (RFC 7672 §2.2.1).
+	authenticates := published.State == dane.Usable && mx.signed()
+	want := demand{p.Mode, published}
+	switch {
+	case !authenticates && !p.allows(host):
+		return want, TLSError{errOutsideSTS}
+	case published.State == dane.Unreachable, published.State == dane.NoAddress:
+		return want, published.Err
+	case published.State == dane.Failed:
+		return want, TLSError{published.Err}
+	case authenticates && p.Mode == config.Verify, published.State != dane.Absent && p.Mode == config.Opportunistic:
+		want.mode = config.RequireTLS
+	}
+	return want, nil
+}
+
+// secure meets the demand, or returns a TLSError. In opportunistic mode, a remote
 // that lacks or declines STARTTLS is left in plain text on this connection.
-func (s *search) secure(conn *smtpclient.Conn, remote *Remote) error {
-	optional := s.policy.Mode == config.Opportunistic
+func (s *search) secure(conn *smtpclient.Conn, remote *Remote, want demand) error {
+	optional := want.mode == config.Opportunistic
 	if !conn.Offers("STARTTLS") {
 		if optional {
 			return nil
@@ -30,11 +60,17 @@ func (s *search) secure(conn *smtpclient.Conn, remote *Remote) error {
 	if err := agreed(reply, err); err != nil {
 		return TLSError{fmt.Errorf("STARTTLS: %w", err)}
 	}
-	state, err := conn.Handshake(s.tlsConfig(remote.Name))
+	state, err := conn.Handshake(s.tlsConfig(remote.Name, want))
 	if err != nil {
 		return TLSError{fmt.Errorf("handshake: %w", err)}
 	}
-	if s.policy.Mode == config.RequireOCSP {
+	if want.dane.State == dane.Usable {
+		if err := want.dane.Verify(s.now, state.PeerCertificates, s.mx.names...); err != nil {
+			return TLSError{err}
+		}
+		remote.DANE = true
+	}
+	if want.mode == config.RequireOCSP {
 		if err := checkStaple(s.now, state.OCSPResponse, state.VerifiedChains[0]); err != nil {
 			return TLSError{err}
 		}
@@ -47,15 +83,19 @@ func (s *search) secure(conn *smtpclient.Conn, remote *Remote) error {
 	return nil
 }
 
-func (s *search) tlsConfig(host string) *tls.Config {
+func (s *search) tlsConfig(host string, want demand) *tls.Config {
+	verify := want.mode.AtLeast(config.Verify)
+	if !verify {
+		host = cmp.Or(want.dane.Base, host) // RFC 7672 §8.1
+	}
 	settings := &tls.Config{
 		ServerName:         host,
 		RootCAs:            s.Policies.roots,
-		InsecureSkipVerify: !s.policy.Mode.AtLeast(config.Verify),
+		InsecureSkipVerify: !verify,
 		MinVersion:         tls.VersionTLS12,
 		Time:               func() time.Time { return s.now },
 	}
-	if s.policy.Mode == config.Opportunistic {
+	if want.mode == config.Opportunistic {
 		settings.MinVersion = tls.VersionTLS10 // the other choice is plain text (RFC 7435 §3)
 	}
 	return settings

@@ -20,6 +20,7 @@ type DNS struct {
 	tomlfile.Where
 	Servers tomlfile.List     `toml:"servers" doc:"Recursive resolvers, as IP or IP:PORT; by default those in /etc/resolv.conf."`
 	Timeout tomlfile.Duration `toml:"timeout" doc:"How long one lookup may take, with its retries; 5s by default."`
+	Trusted tomlfile.List     `toml:"trusted" doc:"The addresses of resolvers whose DNSSEC validation is believed for DANE, besides those on loopback."`
 }
 
 // State is the [state] section.

@@ -88,12 +88,17 @@ func (d *daemon) maps() map[string]socketmap.Lookup {
 		"sender_transport": func(ctx context.Context, key string) socketmap.Reply {
 			return d.current.Load().Routes.SenderTransport(ctx, key)
 		},
-		"tls": func(ctx context.Context, key string) socketmap.Reply {
-			return d.current.Load().Outbound.ForPostfix(ctx, time.Now(), key)
-		},
-		"tls_exim": func(ctx context.Context, key string) socketmap.Reply {
-			return d.current.Load().Outbound.ForExim(ctx, time.Now(), key)
-		},
+		"tls":           d.tlsMap((*outbound.Policies).ForPostfix, outbound.ModesOnly),
+		"tls_dane":      d.tlsMap((*outbound.Policies).ForPostfix, outbound.DANE),
+		"tls_dane_sts":  d.tlsMap((*outbound.Policies).ForPostfix, outbound.STSAttributes),
+		"tls_exim":      d.tlsMap((*outbound.Policies).ForExim, outbound.ModesOnly),
+		"tls_exim_dane": d.tlsMap((*outbound.Policies).ForExim, outbound.DANE),
+	}
+}
+
+func (d *daemon) tlsMap(answer outbound.Map, wiring outbound.Wiring) socketmap.Lookup {
+	return func(ctx context.Context, key string) socketmap.Reply {
+		return answer(d.current.Load().Outbound, ctx, time.Now(), wiring, key)
 	}
 }
 

@@ -27,6 +27,9 @@ type Client struct {
 	timeout time.Duration
 	now     func() time.Time
 
+	trusted   []netip.AddrPort // the servers whose AD bit counts
+	validator *Client          // a client of those alone; nil if they are all or none
+
 	cache   cache
 	flights singleflight.Group
 
@@ -54,14 +57,16 @@ func newCache() cache {
 }
 
 // NewClient returns a client of one or more servers. One lookup, with all its
-// retries, takes at most timeout.
-func NewClient(servers []netip.AddrPort, timeout time.Duration) *Client {
-	return &Client{
+// retries, takes at most timeout. Servers on loopback are trusted without being named.
+func NewClient(servers []netip.AddrPort, timeout time.Duration, trusted ...netip.Addr) *Client {
+	c := &Client{
 		servers: servers,
 		timeout: timeout,
 		now:     time.Now,
 		cache:   newCache(),
 	}
+	c.trust(trusted)
+	return c
 }
 
 func weigh(q question, e entry) uint32 {
@@ -75,6 +80,9 @@ func weigh(q question, e entry) uint32 {
 // Lookup implements Resolver. Concurrent askers share one query, which runs on
 // its own clock, so that one who gives up does not fail the others.
 func (c *Client) Lookup(ctx context.Context, name string, qtype uint16) (Answer, error) {
+	if c.validator != nil && ctx.Value(validatedKey{}) != nil {
+		return c.validator.Lookup(ctx, name, qtype)
+	}
 	q := question{canonical(name), qtype}
 	if answer, ok := c.cached(q); ok {
 		return answer, nil
@@ -143,6 +151,7 @@ func (c *Client) fetch(q question) (_ Answer, err error) {
 		return Answer{}, &Error{q.name, q.qtype, err.Error(), ours}
 	}
 	answer, ttl := digest(reply, q.qtype)
+	answer.Trust = c.trustIn(reply.AuthenticatedData)
 	if ttl > 0 {
 		c.cache.Set(q, entry{answer, c.now().Add(ttl)})
 	}

@@ -88,8 +88,8 @@ func TestTypedLookups(t *testing.T) {
 			want("[192.0.2.1 2001:db8::1]")(resolver.Addrs(ctx, r, "example.net"))
 			want("[192.0.2.2]")(resolver.Addrs(ctx, r, "half.example"))
 			want("[mail.example.net]")(resolver.PTR(ctx, r, netip.MustParseAddr("::ffff:192.0.2.1")))
-			want("{[] false}")(r.Lookup(ctx, "null.example", dns.TypeA))
-			want("{[] true}")(r.Lookup(ctx, "missing.example", dns.TypeA))
+			want("{[] false 0}")(r.Lookup(ctx, "null.example", dns.TypeA))
+			want("{[] true 0}")(r.Lookup(ctx, "missing.example", dns.TypeA))
 		})
 	}
 }

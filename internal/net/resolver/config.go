@@ -36,14 +36,33 @@ func New(c config.DNS, previous *Client, p *tomlfile.Problems) *Client {
 	if c.Has("timeout") && c.Timeout == 0 {
 		p.Addf(c.At("timeout"), "timeout must be more than zero")
 	}
+	trusted := parseTrusted(c.Trusted, servers, p)
 	if len(servers) == 0 {
 		servers = systemServers(systemFile)
 	}
-	timeout := cmp.Or(time.Duration(c.Timeout), defaultTimeout)
-	if previous != nil && previous.timeout == timeout && slices.Equal(previous.servers, servers) {
+	next := NewClient(servers, cmp.Or(time.Duration(c.Timeout), defaultTimeout), trusted...)
+	if previous != nil && previous.timeout == next.timeout && slices.Equal(previous.servers, servers) && slices.Equal(previous.trusted, next.trusted) {
 		return previous
 	}
-	return NewClient(servers, timeout)
+	return next
+}
+
+// parseTrusted compares with the policy's own servers only. The system's can change
+// at any time, and that must not stop a daemon from starting.
+func parseTrusted(entries tomlfile.List, servers []netip.AddrPort, p *tomlfile.Problems) (trusted []netip.Addr) {
+	for _, entry := range entries {
+		named, ok := parseServer(entry.Text)
+		isNamed := func(server netip.AddrPort) bool { return server.Addr() == named.Addr() }
+		switch {
+		case !ok:
+			p.Addf(entry.Pos, `trusted DNS server %q must be an IP address, such as "10.0.0.53"`, entry.Text)
+		case len(servers) > 0 && !slices.ContainsFunc(servers, isNamed):
+			p.Addf(entry.Pos, "trusted DNS server %q is not in servers", entry.Text)
+		default:
+			trusted = append(trusted, named.Addr())
+		}
+	}
+	return trusted
 }
 
 func parseServer(text string) (netip.AddrPort, bool) {

@@ -69,6 +69,7 @@ func (c *Client) ask(ctx context.Context, q question) (*dns.Msg, error) {
 func (c *Client) exchange(ctx context.Context, server netip.AddrPort, q question) (_ *dns.Msg, err error) {
 	defer contain(&err)
 	query := new(dns.Msg).SetQuestion(printable(q.name)+".", q.qtype).SetEdns0(udpSize, false)
+	query.AuthenticatedData = true // asks for the AD bit, without the signatures (RFC 6840 §5.7)
 	reply, err := c.send(ctx, "udp", server, query)
 	if reply != nil && reply.Rcode == dns.RcodeFormatError { // RFC 6891 §7: it knows no EDNS
 		query.Extra = nil

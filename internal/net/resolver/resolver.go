@@ -34,6 +34,16 @@ type Resolver interface {
 type Answer struct {
 	Records  []dns.RR
 	NXDomain bool // the name has no records of any type
+	Trust    Trust
+}
+
+// Owner returns the name that the records are at, which is where any CNAMEs have
+// led. It is empty if there are no records.
+func (a Answer) Owner() string {
+	if len(a.Records) == 0 {
+		return ""
+	}
+	return plainName(a.Records[0].Header().Name)
 }
 
 // Error is a lookup that got no answer.
@@ -130,9 +140,14 @@ type Exchanger struct {
 // MX returns the mail exchangers of name, the most preferred first.
 func MX(ctx context.Context, r Resolver, name string) ([]Exchanger, error) {
 	answer, err := r.Lookup(ctx, name, dns.TypeMX)
-	hosts := collect(answer, func(rr *dns.MX) Exchanger { return Exchanger{plainName(rr.Mx), rr.Preference} })
+	return answer.Exchangers(), err
+}
+
+// Exchangers returns the MX records in a, the most preferred first.
+func (a Answer) Exchangers() []Exchanger {
+	hosts := collect(a, func(rr *dns.MX) Exchanger { return Exchanger{plainName(rr.Mx), rr.Preference} })
 	slices.SortStableFunc(hosts, func(a, b Exchanger) int { return cmp.Compare(a.Preference, b.Preference) })
-	return hosts, err
+	return hosts
 }
 
 // PTR returns the names that ip claims, in lower case and unconfirmed.

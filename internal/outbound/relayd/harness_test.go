@@ -16,6 +16,7 @@ import (
 	"github.com/postern/postern/internal/conf/tomlfile"
 	"github.com/postern/postern/internal/lists/table"
 	"github.com/postern/postern/internal/net/listen"
+	"github.com/postern/postern/internal/net/resolver"
 	"github.com/postern/postern/internal/outbound"
 	"github.com/postern/postern/internal/testkit/dnstest"
 	"github.com/postern/postern/internal/testkit/statetest"
@@ -47,6 +48,7 @@ type setup struct {
 	relayd   string // lines of its section
 	outbound string
 	zone     []string
+	signed   string // how the names end that are under DNSSEC
 	adjust   func(*Server)
 }
 
@@ -81,7 +83,11 @@ func startRelay(t testing.TB, s setup) *relay {
 		t.Fatal(err)
 	}
 	log := slog.New(slog.DiscardHandler)
-	policies := outbound.New(modes, dnstest.Zone(t, append(s.zone, baseZone...)...), statetest.New(t), log)
+	var zone resolver.Resolver = dnstest.Zone(t, append(s.zone, baseZone...)...)
+	if s.signed != "" {
+		zone = dnstest.Signed{Resolver: zone, Suffix: s.signed}
+	}
+	policies := outbound.New(modes, zone, statetest.New(t), log)
 	l, err := listen.Open(settings.Listen, log)
 	if err != nil {
 		t.Fatal(err)

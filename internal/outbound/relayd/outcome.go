@@ -76,6 +76,9 @@ func (o Outcome) attrs() []slog.Attr {
 	}
 	add("mode", string(o.Mode))
 	add("tls", o.Remote.TLS)
+	if o.Remote.DANE {
+		add("dane", "matched")
+	}
 	add("reply", o.Reply)
 	add("confirmation", o.Confirmation)
 	add("error", o.Error)

@@ -38,6 +38,7 @@ type remote struct {
 	mu           sync.Mutex
 	commands     []string // "tls " comes before those under TLS
 	messages     []string // those that ended, still dot-stuffed
+	sni          string
 	bodyBytes    int
 	opened, open int
 }
@@ -108,7 +109,10 @@ func (r *remote) serve(conn net.Conn) {
 			r.say(conn, "250-"+strings.Join(lines, "\r\n250-")+"\r\n250 HELP", layer+verb)
 		case "STARTTLS":
 			if strings.HasPrefix(r.say(conn, "220 Go ahead", verb), "220") {
-				conn = tls.Server(conn, &tls.Config{Certificates: []tls.Certificate{*r.cert}})
+				conn = tls.Server(conn, &tls.Config{GetCertificate: func(hello *tls.ClientHelloInfo) (*tls.Certificate, error) {
+					r.locked(func() { r.sni = hello.ServerName })
+					return r.cert, nil
+				}})
 				in, layer = bufio.NewReader(conn), "tls "
 			}
 		case "DATA":

@@ -132,7 +132,7 @@ func (p permanence) missed(misses outbound.Misses) reply {
 			refusal = cmp.Or(refusal, p.choose(passOn(sender.Reply), noMX))
 		case errors.Is(miss.Err, outbound.ErrNeedsUTF8):
 			utf8 = p.needsUTF8()
-		case tlsFailed && !miss.Remote.Addr.IsValid(): // outside the MTA-STS policy
+		case tlsFailed && !miss.Remote.Addr.IsValid(): // outside the MTA-STS policy, or its TLSA lookup failed
 			untried = cmp.Or(untried, tlsNotMet(miss))
 		case tlsFailed:
 			tls = cmp.Or(tls, tlsNotMet(miss))

@@ -106,3 +106,47 @@ func TestMTASTSLimitsTheHostsAndRaisesTheMode(t *testing.T) {
 	_, r := pair(t, valid, setup{zone: []string{"_mta-sts.example.net UNREACHABLE"}})
 	r.mail().say("RCPT TO:<b@example.net>", "451 4.7.5 Outbound TLS policy defer: cannot look for an MTA-STS policy*")
 }
+
+func TestDANEAndTheMode(t *testing.T) {
+	ca, private := testca.New(t), testca.New(t)
+	valid, own := ca.Issue("mx.example.net"), private.Issue("example.net")
+	const all, hostOnly = "example.net", "mx.example.net" // what is signed
+	for name, c := range map[string]struct {
+		signed, mode string
+		cert         *testca.Cert
+		tlsa, want   string
+	}{
+		"in place of verify":       {all, `tls = "verify"`, own, own.TLSA(3, 1, 1), rcptOK},
+		"for the domain's name":    {all, "", own, private.TLSA(2, 1, 1), rcptOK},
+		"not in place of a staple": {all, `tls = "require-ocsp"`, valid, valid.TLSA(3, 1, 1), tlsDefer + "no OCSP answer"},
+		"unsigned MX, and verify":  {hostOnly, `tls = "verify"`, own, own.TLSA(3, 1, 1), tlsDefer + "handshake"},
+		"unsigned MX, both met":    {hostOnly, `tls = "verify"`, valid, valid.TLSA(3, 1, 1), rcptOK},
+		"unsigned MX, no match":    {hostOnly, `tls = "verify"`, valid, own.TLSA(3, 1, 1), tlsDefer + "matches no TLSA"},
+		"unsigned records":         {"", "", valid, own.TLSA(3, 1, 1), rcptOK},
+		"an entry that raises":     {all, `domains = {"example.net" = "require-tls"}`, valid, own.TLSA(3, 1, 1), tlsDefer + "matches no TLSA"},
+		"an entry that exempts":    {all, `domains = {"example.net" = "opportunistic"}`, valid, "SERVFAIL", rcptOK},
+		"a failed lookup":          {all, "", valid, "SERVFAIL", "451 4.7.5 Outbound TLS policy defer: mx.example.net: DNS lookup of TLSA*"},
+	} {
+		t.Run(name, func(t *testing.T) {
+			mx := startRemote(t, firstIP, 0, script{cert: new(c.cert.TLS(nil))})
+			r := startRelay(t, setup{
+				port: mx.port, relayd: bounce, signed: c.signed, outbound: fmt.Sprintf("ca_file = %q\n%s", ca.File(), c.mode),
+				zone: []string{fmt.Sprintf("_%d._tcp.mx.example.net TLSA %s", mx.port, c.tlsa)},
+			})
+			r.mail().say("RCPT TO:<b@example.net>", c.want)
+		})
+	}
+}
+
+func TestDANENamesTheTargetOfAnAliasBySNI(t *testing.T) {
+	cert := testca.New(t).Issue("another.example")
+	mx := startRemote(t, secondIP, 0, script{cert: new(cert.TLS(nil))})
+	r := startRelay(t, setup{port: mx.port, signed: "example.net", zone: []string{
+		"example.net MX 1 alias.example.net", "alias.example.net CNAME backup.example.net",
+		fmt.Sprintf("_%d._tcp.backup.example.net TLSA %s", mx.port, cert.TLSA(3, 0, 2)),
+	}})
+	r.data().say(letter+".", dataOK).quit()
+	if sni := mx.settle().sni; sni != "backup.example.net" || !r.reported()[0].Remote.DANE {
+		t.Errorf("the SNI was %q; reported %+v", sni, r.reported())
+	}
+}

@@ -11,11 +11,14 @@ import (
 	"crypto/x509"
 	"crypto/x509/pkix"
 	"encoding/pem"
+	"fmt"
 	"os"
 	"path/filepath"
 	"sync"
 	"testing"
 	"time"
+
+	"github.com/miekg/dns"
 )
 
 // Cert is a certificate with its key.
@@ -108,6 +111,12 @@ func (c *Cert) TLS(staple []byte) tls.Certificate {
 		cert.Certificate = append(cert.Certificate, link.X509.Raw)
 	}
 	return cert
+}
+
+// TLSA returns the data of a TLSA record for c.
+func (c *Cert) TLSA(usage, selector, matching uint8) string {
+	data, _ := dns.CertificateToDANE(selector, matching, c.X509) // empty for fields that it does not know
+	return fmt.Sprint(usage, " ", selector, " ", matching, " ", data)
 }
 
 // Write saves the certificate with its chain as dir/name.crt, and its key as
