@@ -126,7 +126,9 @@ func (t *Table[C]) Ask(ctx context.Context, query string, values []string, searc
 	if value, ok := t.cache.fresh(q); ok {
 		return value, value != "", nil
 	}
-	fetch := func(ctx context.Context, _ string) (string, error) { return t.answer(ctx, tablefile.Plain(), "", search) }
+	fetch := func(ctx context.Context, _ string) (string, error) {
+		return t.answer(ctx, tablefile.Plain(), "", search)
+	}
 	return t.cache.ask(ctx, q, func(f *flight) { t.cache.fly(f, fetch) })
 }
 
