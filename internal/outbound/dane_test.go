@@ -37,7 +37,7 @@ func signedPolicies(t *testing.T, config string, lists ...string) *Policies {
 		}
 	}
 	p.resolver = dnstest.Signed{Resolver: dnstest.Zone(t, zone...), Suffix: ".signed"}
-	p.sts.Fetcher.Resolver = p.resolver
+	p.sts.Resolver = p.resolver
 	return p
 }
 

@@ -151,13 +151,13 @@ func (p *Policies) forNextHop(ctx context.Context, now time.Time, wiring Wiring,
 		return hop, err
 	}
 	hop.allowed = slices.DeleteFunc(slices.Clone(sts.MX), func(pattern string) bool { return strings.HasPrefix(pattern, "*") })
-	if mxErr != nil && len(hop.allowed) == 0 {
-		return hop, mxErr
+	// Without the MX records, the MTA's own lookup decides among the policy's plain names.
+	if mxErr == nil {
+		err = hop.allowHosts(sts, mx)
+	} else if len(hop.allowed) == 0 {
+		err = mxErr
 	}
-	if mxErr != nil {
-		return hop, nil // the MTA's own lookup decides the rest
-	}
-	return hop, hop.allowHosts(sts, mx)
+	return hop, err
 }
 
 // allowHosts spells wildcards out as the hosts that they cover now, because an MTA's
