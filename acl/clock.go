@@ -16,6 +16,10 @@ func (all factTable) addClock() {
 		Text:    func(t *trial) string { return weekdays[t.clock().Weekday()] },
 		Literal: condition.OneOf(weekdays...),
 	}})
+	// These sort as time passes, so < and > compare them.
+	for name, layout := range map[string]string{"time.clock": time.TimeOnly, "time.date": time.DateOnly} {
+		all.add(name, fact{why: why, Fact: condition.Fact[*trial]{Text: func(t *trial) string { return t.clock().Format(layout) }}})
+	}
 }
 
 // clock stands still for a message. Otherwise a rule that let a recipient pass

@@ -108,7 +108,7 @@ func TestADeepChainOfConditionsEnds(t *testing.T) {
 
 func TestTheClockIsReadOnceAMessageInThePolicysZone(t *testing.T) {
 	s := policytest.Load(t, site+`timezone = "Asia/Kolkata"
-rule = [{ when = 'time.weekday == "sat" && time.hour in 0..5', action = "reject" }]`)
+rule = [{ when = 'time.weekday == "sat" && time.hour in 0..5 && time.clock < "00:00:01" && time.date == "2026-01-10"', action = "reject" }]`)
 	now := time.Date(2026, time.January, 9, 18, 29, 59, 0, time.UTC) // a second before Saturday there
 	s.Services.Now = func() time.Time { return now }
 	slow := mail{content: func(*door.Content) { now = now.Add(time.Second) }}
