@@ -25,6 +25,7 @@ type dnsblSubject string
 
 const (
 	subjectClient dnsblSubject = "client"
+	subjectName   dnsblSubject = "name"
 	subjectSender dnsblSubject = "sender"
 	subjectHelo   dnsblSubject = "helo"
 	subjectFrom   dnsblSubject = "from"
@@ -34,7 +35,7 @@ const (
 type dnsblSettings struct {
 	tomlfile.Where
 	Zone    string             `toml:"zone" doc:"The list's DNS zone."`
-	Subject dnsblSubject       `toml:"subject" enum:"client,sender,helo,from,urls" doc:"What is looked up: the client's address, one of three domains, or those of the links."`
+	Subject dnsblSubject       `toml:"subject" enum:"client,name,sender,helo,from,urls" doc:"What is looked up: the client's address, one of four domains, or those of the links."`
 	Answers tomlfile.List      `toml:"answers" doc:"The answers that count, such as 127.0.0.[2..11]; by default all."`
 	Weight  float64            `toml:"weight" doc:"The score of a hit."`
 	Weights map[string]float64 `toml:"weights" doc:"Scores for particular answers, in place of weight."`
@@ -141,6 +142,8 @@ func (d *dnsbl) subject(mail *check.Mail) string {
 	case subjectClient: // sections 2.1 and 2.4: as for reverse DNS
 		reverse, _ := dns.ReverseAddr(clientIP(mail))
 		return strings.TrimSuffix(strings.TrimSuffix(reverse, ".in-addr.arpa."), ".ip6.arpa.")
+	case subjectName:
+		domain = mail.Client.Name
 	case subjectSender:
 		domain = address.Parse(mail.Sender).Domain
 	case subjectHelo:

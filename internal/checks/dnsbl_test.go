@@ -35,6 +35,8 @@ func TestDNSBLQueries(t *testing.T) {
 		{"client", check.Mail{}, ""},
 		{"sender", check.Mail{Sender: `"a@example.org"@Bücher.example`}, "xn--bcher-kva.example"},
 		{"sender", check.Mail{}, ""},
+		{"name", check.Mail{Client: check.Client{Name: "pc.example", Helo: "other.example"}}, "pc.example"},
+		{"name", check.Mail{Client: client("192.0.2.10")}, ""},
 		{"sender", check.Mail{Sender: "a@[192.0.2.1]"}, ""},
 		{"helo", check.Mail{Client: check.Client{Helo: "PC.example."}}, "pc.example"},
 		{"helo", check.Mail{Client: check.Client{Helo: "192.0.2.1"}}, ""},
