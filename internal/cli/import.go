@@ -7,12 +7,14 @@ import (
 	"github.com/postern/postern/internal/inspect/authimport"
 	"github.com/postern/postern/internal/inspect/opendkim"
 	"github.com/postern/postern/internal/inspect/page"
+	"github.com/postern/postern/internal/inspect/postfwd"
 )
 
 type importCommand struct {
 	OpenDKIM   importOpenDKIMCommand   `cmd:"" name:"opendkim" help:"Print the [[sign]] lines for an opendkim.conf and its tables."`
 	PolicydSPF importPolicydSPFCommand `cmd:"" name:"policyd-spf" help:"Print the rules for a policyd-spf.conf."`
 	OpenDMARC  importOpenDMARCCommand  `cmd:"" name:"opendmarc" help:"Print the settings and rules for an opendmarc.conf."`
+	Postfwd    importPostfwdCommand    `cmd:"" name:"postfwd" help:"Print the rules for a postfwd rule set."`
 }
 
 type importOpenDKIMCommand struct {
@@ -45,6 +47,18 @@ type importOpenDMARCCommand struct {
 
 func (c *importOpenDMARCCommand) Run(env *environment) error {
 	policy, err := authimport.OpenDMARC(c.File)
+	if err != nil {
+		return err
+	}
+	return printImport(env, c.File, policy.Write, len(policy.Differences))
+}
+
+type importPostfwdCommand struct {
+	File string `arg:"" help:"Such as /etc/postfix/postfwd.cf."`
+}
+
+func (c *importPostfwdCommand) Run(env *environment) error {
+	policy, err := postfwd.Import(c.File)
 	if err != nil {
 		return err
 	}
