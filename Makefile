@@ -14,7 +14,7 @@ BIN = bin
 E2E = go test -count=1 -parallel=8 \
 	-exec "$(SUDO) env 'PATH=$(PATH)' 'POSTERN_CACHE=$(POSTERN_CACHE)' POSTERN_MTAS=$(MTAS) 'POSTERN_BIN=$(CURDIR)/$(BIN)' GORACE=halt_on_error=1"
 
-.PHONY: build test test-deps unit e2e backports race lint demo bench soak clean
+.PHONY: build test test-deps unit e2e backports race lint demo demo-console bench soak clean
 .NOTPARALLEL:
 
 build:
@@ -52,6 +52,10 @@ lint:
 
 demo: build
 	go run ./examples/demo
+
+demo-console: build
+	go build -o bin/demo ./examples/demo
+	bin/demo -console
 
 # Some rows only: make bench RUN='postfwd|rspamd'
 bench: test-deps build

@@ -11,8 +11,9 @@ import (
 )
 
 // startDaemon returns once the daemon's log says that it is ready. It is killed when ctx ends.
-func startDaemon(ctx context.Context, program, config string) (stop func() error, err error) {
-	cmd := exec.CommandContext(ctx, program, "--config", config)
+func startDaemon(ctx context.Context, program, config string, command ...string) (stop func() error, err error) {
+	cmd := exec.CommandContext(ctx, program, append(command, "--config", config)...)
+	cmd.SysProcAttr = &syscall.SysProcAttr{Setpgid: true} // Ctrl-C is for the demo, which stops it
 	log, err := cmd.StderrPipe()
 	if err != nil {
 		return nil, err
@@ -23,9 +24,14 @@ func startDaemon(ctx context.Context, program, config string) (stop func() error
 	var said strings.Builder
 	for lines := bufio.NewScanner(log); lines.Scan(); {
 		if strings.Contains(lines.Text(), `"msg":"ready"`) {
+			drained := make(chan struct{})
+			go func() {
+				defer close(drained)
+				_, _ = io.Copy(io.Discard, log)
+			}()
 			return func() error {
 				_ = cmd.Process.Signal(syscall.SIGTERM) // Wait tells if it has ended already
-				_, _ = io.Copy(io.Discard, log)
+				<-drained
 				return cmd.Wait()
 			}, nil
 		}

@@ -1,12 +1,19 @@
 package main
 
 import (
+	"context"
 	"io"
+	"net/http"
+	"net/http/cookiejar"
+	"net/url"
 	"os"
 	"os/exec"
 	"path/filepath"
+	"regexp"
 	"strings"
 	"testing"
+
+	"github.com/postern/postern/internal/testkit/proctest"
 )
 
 func TestDemo(t *testing.T) {
@@ -52,10 +59,47 @@ func TestDemo(t *testing.T) {
 		}
 	})
 
+	t.Run("serves the console", func(t *testing.T) { testConsole(t, bin) })
+
 	t.Run("its policy passes its own tests", func(t *testing.T) {
 		out, err := exec.Command(filepath.Join(bin, "postern"), "check", "--config", "postern.toml").CombinedOutput()
 		if want := "postern.toml: ok, 2 tests passed\n"; err != nil || string(out) != want {
 			t.Errorf("got %v and %q, want %q", err, out, want)
 		}
 	})
+}
+
+func testConsole(t *testing.T, bin string) {
+	ctx, stop := context.WithCancel(t.Context())
+	var out proctest.Buffer
+	ended := make(chan error, 1)
+	go func() { ended <- runConsole(ctx, &out, bin) }()
+	defer func() {
+		stop()
+		if err := <-ended; err != nil {
+			t.Error(err)
+		}
+	}()
+	proctest.WaitFor(t, "the address", func() bool { return len(ended) > 0 || strings.Contains(out.String(), "Ctrl-C") })
+	told := regexp.MustCompile(`(?s)(http://\S+).*Password +(\S+)`).FindStringSubmatch(out.String())
+	if told == nil {
+		t.Fatalf("no address and password in:\n%s", out.String())
+	}
+
+	jar, _ := cookiejar.New(nil) // it cannot fail
+	browser := &http.Client{Jar: jar}
+	read := func(response *http.Response, err error) string {
+		if err != nil {
+			t.Fatal(err)
+		}
+		defer func() { _ = response.Body.Close() }()
+		page, _ := io.ReadAll(response.Body) // a part would lack what is wanted
+		return string(page)
+	}
+	read(browser.PostForm(told[1]+"login", url.Values{"name": {"admin"}, "password": {told[2]}}))
+	for path, want := range map[string]string{"?q=bakery.example": "@bakery.example", "overview": "forged sender", "accounts": "shop@example.com"} {
+		if page := read(browser.Get(told[1] + path)); !strings.Contains(page, want) {
+			t.Errorf("%s lacks %q:\n%s", path, want, page)
+		}
+	}
 }

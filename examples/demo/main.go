@@ -1,6 +1,7 @@
 // Command demo shows Postern's main job, without root or an MTA. It starts the
 // built policyd and milterd on postern.toml, asks them what Postfix would, and
 // prints their answers. It fails if one is not what its story says.
+// With -console, it serves the web console on a week of made-up mail.
 package main
 
 import (
@@ -22,9 +23,15 @@ var policy string
 
 func main() {
 	bin := flag.String("bin", "bin", "the folder that holds policyd and milterd")
+	console := flag.Bool("console", false, "serve the web console")
 	flag.Parse()
-	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
-	err := run(ctx, os.Stdout, *bin, policy)
+	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM, syscall.SIGHUP)
+	var err error
+	if *console {
+		err = runConsole(ctx, os.Stdout, *bin)
+	} else {
+		err = run(ctx, os.Stdout, *bin, policy)
+	}
 	stop()
 	if err != nil {
 		fmt.Fprintln(os.Stderr, "demo:", err)
