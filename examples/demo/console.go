@@ -70,7 +70,7 @@ func runConsole(ctx context.Context, out io.Writer, bin string) (err error) {
 		return err
 	}
 	fmt.Fprintf(out, "\n  Open      http://%s/\n  User      admin, or customer, who sees only example.com\n  Password  %s\n\n", addr, password)
-	fmt.Fprintln(out, "Search for bakery.example, or for invoice. No mail server runs, so no mail is held. Ctrl-C ends the demo.")
+	fmt.Fprintln(out, "Search for bank.example, or for enquiry. No mail server runs, so no mail is held. Ctrl-C ends the demo.")
 	<-ctx.Done()
 	return stop()
 }

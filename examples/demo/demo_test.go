@@ -96,8 +96,14 @@ func testConsole(t *testing.T, bin string) {
 		page, _ := io.ReadAll(response.Body) // a part would lack what is wanted
 		return string(page)
 	}
-	read(browser.PostForm(told[1]+"login", url.Values{"name": {"admin"}, "password": {told[2]}}))
-	for path, want := range map[string]string{"?q=bakery.example": "@bakery.example", "overview": "forged sender", "accounts": "shop@example.com"} {
+	form := url.Values{"name": {"admin"}, "password": {told[2]}}
+	find := func(path, pattern string) string {
+		return regexp.MustCompile(pattern + "|$").FindStringSubmatch(read(browser.Get(told[1] + path)))[1]
+	}
+	form.Set("proof", find("login", `name="proof" value="(\w+)"`))
+	read(browser.PostForm(told[1]+"login", form))
+	junked := find("?q=watches&verdict=junked", `href="/(message/\d+)`)
+	for path, want := range map[string]string{junked: "check.spam.score", "?q=enquiry": "owner@shop", "overview": "forged sender", "accounts": "shop@example.com"} {
 		if page := read(browser.Get(told[1] + path)); !strings.Contains(page, want) {
 			t.Errorf("%s lacks %q:\n%s", path, want, page)
 		}

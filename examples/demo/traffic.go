@@ -14,7 +14,7 @@ import (
 
 // trafficZone lets the honest senders pass SPF and DMARC.
 func trafficZone() (lines []string) {
-	for _, domain := range []string{"example.net", "supplier.example", "bank.example", "news.example", "bakery.example"} {
+	for _, domain := range []string{"example.net", "supplier.example", "bank.example", "news.example"} {
 		lines = append(lines, domain+` TXT "v=spf1 ip4:203.0.113.0/24 -all"`, "_dmarc."+domain+` TXT "v=DMARC1; p=reject"`)
 	}
 	return lines
@@ -89,8 +89,9 @@ func (t *traffic) newsletter(at time.Time) {
 
 // fromSmallServer has no host name and no TLS, so it is greylisted and comes again.
 func (t *traffic) fromSmallServer(at time.Time) {
-	m := t.compose(at, "203.0.113.200", fmt.Sprintf("shop%d@bakery.example", t.IntN(40)), workSubjects, 1)
-	m.TLS, m.Helo = false, "bakery.example"
+	shop := t.IntN(1000)
+	m := t.compose(at, fmt.Sprintf("2001:db8:%d::25", shop), fmt.Sprintf("owner@shop%d.example", shop), []string{"Enquiry about article %d"}, 1)
+	m.TLS, m.Helo = false, "localhost"
 	t.mail = append(t.mail, m)
 	m.Time = at.Add(9 * time.Minute)
 	t.mail = append(t.mail, m)
