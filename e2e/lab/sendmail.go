@@ -21,6 +21,7 @@ type SendmailConfig struct {
 	NextHop  string   // host:port for all mail
 	Settings string   // more lines for sendmail.mc
 	Access   string   // more lines for the access table, such as FrequentClients
+	Aliases  string   // the text of /etc/mail/aliases
 	Syslog   bool     // start an rsyslogd for it; see MTA.LogFile
 }
 
@@ -70,7 +71,7 @@ func (l *Lab) Sendmail(c SendmailConfig) *MTA {
 	for file, text := range map[string]string{
 		"local-host-names": "localhost\n" + cmp.Or(c.Hostname, Hostname) + "\n",
 		"service.switch":   readFile(l.t, postmaptest.Unpacked()+"/etc/mail/service.switch"),
-		"aliases":          "",
+		"aliases":          c.Aliases,
 		"trusted-users":    "",
 		"m4/dialup.m4":     "",
 		"m4/provider.m4":   "",

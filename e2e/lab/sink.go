@@ -22,6 +22,7 @@ type Sink struct {
 
 	mu         sync.Mutex
 	deliveries []Delivery
+	refusals   map[string]error
 }
 
 // Delivery is one transaction that a Sink accepted.
@@ -40,7 +41,7 @@ func (l *Lab) LMTPSink() *Sink { return l.startSink("24", true) }
 
 func (l *Lab) startSink(port string, lmtp bool) *Sink {
 	ip := NewIP()
-	sink := &Sink{IP: ip, Addr: net.JoinHostPort(ip, port)}
+	sink := &Sink{IP: ip, Addr: net.JoinHostPort(ip, port), refusals: map[string]error{}}
 	server := smtp.NewServer(smtp.BackendFunc(func(*smtp.Conn) (smtp.Session, error) {
 		return &sinkSession{sink: sink}, nil
 	}))
@@ -51,6 +52,16 @@ func (l *Lab) startSink(port string, lmtp bool) *Sink {
 	go func() { _ = server.Serve(listener) }()
 	l.t.Cleanup(func() { _, _ = server.Close(), listener.Close() })
 	return sink
+}
+
+// Refuse answers each RCPT for recipient with code, until it is called with 250.
+func (s *Sink) Refuse(recipient string, code int, text string) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.refusals[recipient] = &smtp.SMTPError{Code: code, Message: text}
+	if code == 250 {
+		delete(s.refusals, recipient)
+	}
 }
 
 // Deliveries returns what has arrived so far, oldest first.
@@ -105,6 +116,11 @@ func (s *sinkSession) Mail(sender string, _ *smtp.MailOptions) error {
 }
 
 func (s *sinkSession) Rcpt(recipient string, _ *smtp.RcptOptions) error {
+	s.sink.mu.Lock()
+	defer s.sink.mu.Unlock()
+	if err := s.sink.refusals[recipient]; err != nil {
+		return err
+	}
 	s.delivery.Recipients = append(s.delivery.Recipients, recipient)
 	return nil
 }

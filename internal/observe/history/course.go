@@ -152,6 +152,7 @@ func (c *course) follow(r *record, at int, names []string) []*logged {
 		names = slices.Concat(names, t.verdict.To)
 	}
 	var latest []*logged
+	isAlias := t.verdict != nil && t.verdict == r.onlyAlias(t.attempt)
 	for _, l := range r.Logged {
 		if l.QueueID != t.QueueID || l.Host != t.Host || l.QueueID == "" {
 			continue
@@ -159,7 +160,7 @@ func (c *course) follow(r *record, at int, names []string) []*logged {
 		if l.Recipient == "" && c.appliesToAll(l, &latest) {
 			t.logged = append(t.logged, l)
 		}
-		if l.Recipient != "" && (contains(names, l.Recipient) || contains(names, l.Original)) {
+		if l.Recipient != "" && (contains(names, l.Recipient) || contains(names, l.Original) || isAlias && l.Aliased && t.verdictFor(l) == nil) {
 			t.logged = append(t.logged, l)
 			latest = slices.DeleteFunc(latest, func(old *logged) bool { return old.Recipient == "" || strings.EqualFold(old.Recipient, l.Recipient) })
 			latest = append(latest, l)
@@ -170,6 +171,32 @@ func (c *course) follow(r *record, at int, names []string) []*logged {
 		copies = append(copies, c.followHop(r, l, names)...)
 	}
 	return copies
+}
+
+// verdictFor finds the verdict on the recipient that a line names.
+func (a *attempt) verdictFor(l *logged) *verdict {
+	return find(a.Verdicts, func(v *verdict) bool {
+		return strings.EqualFold(v.Recipient, cmp.Or(l.Original, l.Recipient)) || contains(v.To, l.Recipient)
+	})
+}
+
+// onlyAlias finds whose the copies are that sendmail made for an alias. It logs no line
+// for the alias itself. If that is so of several recipients, nobody can tell.
+func (r *record) onlyAlias(a *attempt) *verdict {
+	if !slices.ContainsFunc(r.Logged, func(l *logged) bool { return l.Aliased }) {
+		return nil
+	}
+	unnamed := slices.DeleteFunc(slices.Clone(a.Verdicts), func(v *verdict) bool { return v.Reply != "" || v.Action == door.Discard })
+	for _, l := range r.Logged {
+		if l.QueueID == a.QueueID && l.Host == a.Host {
+			named := a.verdictFor(l)
+			unnamed = slices.DeleteFunc(unnamed, func(v *verdict) bool { return v == named })
+		}
+	}
+	if len(unnamed) != 1 {
+		return nil
+	}
+	return unnamed[0]
 }
 
 // appliesToAll gives a line on the whole message to each copy that is still in the queue.
@@ -193,7 +220,13 @@ func (c *course) appliesToAll(l *logged, latest *[]*logged) (applies bool) {
 
 // followHop gives what became of a copy after the next hop took it, or else the line itself.
 func (c *course) followHop(r *record, sent *logged, names []string) []*logged {
-	names = append(slices.Clip(names), sent.Recipient)
+	switch {
+	case sent.Recipient == "": // the whole message was queued again
+	case sent.Original != "" && sent.Relay == "local": // Postfix's forward keeps the first original
+		names = []string{sent.Recipient, sent.Original}
+	default:
+		names = []string{sent.Recipient}
+	}
 	var next turn
 	for _, a := range r.Attempts {
 		if sent.Next != "" && a.QueueID == sent.Next && next.verdict == nil && a.witness() != byFront {
@@ -208,7 +241,7 @@ func (c *course) followHop(r *record, sent *logged, names []string) []*logged {
 		c.last = next.verdict
 	}
 	c.turns = append(c.turns, next)
-	copies := c.follow(r, len(c.turns)-1, names[len(names)-1:])
+	copies := c.follow(r, len(c.turns)-1, names)
 	if len(copies) == 0 && next.verdict == nil {
 		return []*logged{sent}
 	}

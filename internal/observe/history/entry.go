@@ -70,7 +70,7 @@ func (s *Store) Logged(e mtalog.Event) *Entry {
 		},
 		logged: &logged{
 			Time: e.Time.UTC(), Host: s.host, QueueID: clip(e.QueueID), Status: e.Status, Recipient: clip(e.Recipient),
-			Original: clip(e.Original), Relay: clip(e.Relay), Reply: clip(e.Reply), Next: clip(e.NextQueueID),
+			Original: clip(e.Original), Aliased: e.Aliased, Relay: clip(e.Relay), Reply: clip(e.Reply), Next: clip(e.NextQueueID),
 		},
 		position: e.Position,
 	}

@@ -88,6 +88,7 @@ type logged struct {
 	Status    mtalog.Status `json:"status"`
 	Recipient string        `json:"recipient,omitempty"`
 	Original  string        `json:"original,omitempty"`
+	Aliased   bool          `json:"aliased,omitempty"`
 	Relay     string        `json:"relay,omitempty"`
 	Reply     string        `json:"reply,omitempty"`
 	Next      string        `json:"next_queue_id,omitempty"`

@@ -1,6 +1,7 @@
 package history
 
 import (
+	"cmp"
 	"context"
 	"log/slog"
 	"sync/atomic"
@@ -24,11 +25,12 @@ const (
 type Recorder struct {
 	store atomic.Pointer[Store]
 	queue *backlog.Queue[*Entry]
+	made  time.Time // before the first verdict
 }
 
 // NewRecorder returns a Recorder that has no Store yet.
 func NewRecorder() *Recorder {
-	r := &Recorder{}
+	r := &Recorder{made: time.Now()}
 	r.queue = backlog.New("history", func(ctx context.Context, entries []*Entry) (int, error) {
 		ctx, cancel := context.WithTimeout(ctx, writeTime)
 		defer cancel()
@@ -83,7 +85,7 @@ func (r *Recorder) Follow(ctx context.Context, also func(mtalog.Event), log *slo
 			return
 		}
 	}
-	mtalog.Follow(ctx, s.mtaLog, mtalog.Position(position), func(e mtalog.Event) {
+	mtalog.Follow(ctx, s.mtaLog, cmp.Or(mtalog.Position(position), mtalog.Since(r.made)), func(e mtalog.Event) {
 		for r.Count().Waiting > 2*mostEntries {
 			if !rest(ctx, stepPause) {
 				return

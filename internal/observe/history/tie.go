@@ -236,18 +236,18 @@ func awaitsRetry(e *Entry, r *record) bool {
 	return strings.EqualFold(first.Sender, e.attempt.Sender) && r.courseOf(e.recipient()).ending() == Deferred
 }
 
-// A remote server chooses its reply, so the id that it gives counts only with the Message-ID.
-func hopLink(direction, queueID, messageID string) link {
-	if queueID == "" || messageID == "" {
+// hopLink waits for the message, since only that can bear the tie out.
+func hopLink(direction, queueID string, e *Entry) link {
+	if queueID == "" || e.logged == nil && !e.verdict.judged() {
 		return 0
 	}
-	return linkOf(direction, queueID, messageID)
+	return linkOf(direction, queueID)
 }
 
-func ownHopLink(e *Entry) link  { return hopLink("seen", e.attempt.QueueID, e.attempt.MessageID) }
-func hopIntoLink(e *Entry) link { return hopLink("sent", e.attempt.QueueID, e.attempt.MessageID) }
-func nextHopLink(e *Entry) link { return hopLink("seen", e.nextQueueID(), e.attempt.MessageID) }
-func hopOutLink(e *Entry) link  { return hopLink("sent", e.nextQueueID(), e.attempt.MessageID) }
+func ownHopLink(e *Entry) link  { return hopLink("seen", e.attempt.QueueID, e) }
+func hopIntoLink(e *Entry) link { return hopLink("sent", e.attempt.QueueID, e) }
+func nextHopLink(e *Entry) link { return hopLink("seen", e.nextQueueID(), e) }
+func hopOutLink(e *Entry) link  { return hopLink("sent", e.nextQueueID(), e) }
 
 func (e *Entry) nextQueueID() string {
 	if e.logged == nil {
@@ -256,7 +256,14 @@ func (e *Entry) nextQueueID() string {
 	return e.logged.Next
 }
 
-func isSameMessage(e *Entry, r *record) bool { return r.messageID() == e.attempt.MessageID }
+// A remote server chooses its reply, so the id that it gives counts only with the Message-ID.
+// A message without one may get one at the next hop, and then the sender must do.
+func isSameMessage(e *Entry, r *record) bool {
+	if known := r.messageID(); known != "" && e.attempt.MessageID != "" {
+		return known == e.attempt.MessageID
+	}
+	return strings.EqualFold(r.Attempts[0].Sender, e.attempt.Sender)
+}
 
 // add puts an Entry into its record, and returns the attempt that it tells of.
 func (r *record) add(e *Entry) *attempt {

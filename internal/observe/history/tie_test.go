@@ -40,7 +40,7 @@ func entryOf(hosts [2]*history.Store, line string) *history.Entry {
 	if who == "log" {
 		return store.Logged(mtalog.Event{
 			Time: at, Status: mtalog.Status(words[1]), QueueID: with["q"], Recipient: mailbox(words[2]), Original: mailbox(with["orig"]),
-			Reply: with["reply"], NextQueueID: with["next"], Envelope: mtalog.Envelope{Client: client, Sender: new(with["from"]), MessageID: with["m"]},
+			Aliased: with["aliased"] != "", Relay: with["relay"], Reply: with["reply"], NextQueueID: with["next"], Envelope: mtalog.Envelope{Client: client, Sender: new(with["from"]), MessageID: with["m"]},
 		})
 	}
 	d := door.Decision{
@@ -97,16 +97,28 @@ func TestWhatBelongsToOneMessageIsTied(t *testing.T) {
 		"sent at last": {accepted + "log deferred bob q=A m=1; log sent bob q=A +50h", "bob delivered"},
 		"expired": {
 			accepted + "milter#1 accept cy q=A m=1; log sent cy q=A; log deferred bob q=A; log expired - q=A +120h", "bob expired, cy delivered"},
-		"released":           {"milter#1 hold bob q=A m=1; log held - q=A; log released - q=A +300h; log sent bob q=A +300h", "bob delivered"},
-		"deleted":            {"milter#1 hold bob q=A m=1; log deleted - q=A +1h", "bob discarded"},
-		"a content filter":   {accepted + "log sent bob q=A m=1 next=B; log bounced x orig=bob q=B m=1", "bob bounced"},
-		"a filter, reversed": {accepted + "log bounced bob q=B m=1; log sent bob q=A m=1 next=B", "bob bounced"},
-		"a second host":      {accepted + "Milter#2 junk bob q=B m=1 +1s; log sent bob q=A m=1 next=B +1s; Log sent bob q=B m=1 +1s", "bob junked"},
-		"a remote's id":      {accepted + "milter#2 accept cy q=B m=2 +1s; log sent bob q=A m=1 next=B", "bob delivered | cy accepted"},
-		"a loop":             {accepted + "log sent bob q=A m=1 next=B; log sent bob q=B m=1 next=B", "bob delivered"},
-		"an id used again":   {accepted + "log sent bob q=A m=1; log bounced cy q=A m=2 +5h", "bob delivered | cy bounced"},
-		"an id at two hosts": {accepted + "Log bounced cy q=A m=2 +1s", "bob accepted | cy bounced"},
-		"local mail":         {"log sent bob q=A m=1; log sent bob q=A m=1; log deferred cy q=A m=1", "bob delivered, cy delayed"},
+		"released":                    {"milter#1 hold bob q=A m=1; log held - q=A; log released - q=A +300h; log sent bob q=A +300h", "bob delivered"},
+		"deleted":                     {"milter#1 hold bob q=A m=1; log deleted - q=A +1h", "bob discarded"},
+		"a content filter":            {accepted + "log sent bob q=A m=1 next=B; log bounced x orig=bob q=B m=1", "bob bounced"},
+		"a filter, reversed":          {accepted + "log bounced bob q=B m=1; log sent bob q=A m=1 next=B", "bob bounced"},
+		"a filter, and no Message-ID": {"log sent bob q=A next=B; log bounced bob q=B m=new", "bob bounced"},
+		"the same, reversed":          {"log bounced bob q=B; log sent bob q=A next=B", "bob bounced"},
+		"a remote's id, and no Message-ID": {
+			"log sent bob q=A next=B; log bounced cy q=B from=x@example.net +1s", "bob delivered | cy bounced"},
+		"a virtual alias, and then a forward": {
+			accepted + "log sent x orig=bob q=A m=1 next=B relay=local; log bounced y orig=bob q=B m=1", "bob bounced"},
+		"queued again": {
+			accepted + "milter#1 accept cy q=A m=1; log sent - q=A m=1 next=B; log sent bob q=B m=1; log bounced cy q=B m=1", "bob delivered, cy bounced"},
+		"sendmail's alias": {
+			accepted + "milter#1 accept team q=A m=1; log bounced x aliased=1 q=A; log sent bob aliased=1 q=A", "bob delivered, team bounced"},
+		"two of sendmail's aliases": {accepted + "milter#1 accept team q=A m=1; log bounced x aliased=1 q=A", "bob accepted, team accepted"},
+		"a copy for the archive":    {accepted + "log bounced archive q=A", "bob accepted"},
+		"a second host":             {accepted + "Milter#2 junk bob q=B m=1 +1s; log sent bob q=A m=1 next=B +1s; Log sent bob q=B m=1 +1s", "bob junked"},
+		"a remote's id":             {accepted + "milter#2 accept cy q=B m=2 +1s; log sent bob q=A m=1 next=B", "bob delivered | cy accepted"},
+		"a loop":                    {accepted + "log sent bob q=A m=1 next=B; log sent bob q=B m=1 next=B", "bob delivered"},
+		"an id used again":          {accepted + "log sent bob q=A m=1; log bounced cy q=A m=2 +5h", "bob delivered | cy bounced"},
+		"an id at two hosts":        {accepted + "Log bounced cy q=A m=2 +1s", "bob accepted | cy bounced"},
+		"local mail":                {"log sent bob q=A m=1; log sent bob q=A m=1; log deferred cy q=A m=1", "bob delivered, cy delayed"},
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()

@@ -4,6 +4,8 @@ package mtalog
 
 import (
 	"net/netip"
+	"strconv"
+	"strings"
 	"time"
 )
 
@@ -37,6 +39,8 @@ type Event struct {
 	Recipient string
 	// Original is the recipient that the client gave, if an alias has changed it.
 	Original string
+	// Aliased says that an alias has probably made the copy, but not which. sendmail's log does not tell.
+	Aliased bool
 	// Relay is the server or the transport that was tried.
 	Relay string
 	// Reply is the remote's, or else the MTA's own reason. That of a refusal starts with its code.
@@ -60,3 +64,14 @@ type Envelope struct {
 
 // Position is a place in a log. The zero Position is the log's present end.
 type Position string
+
+const sincePrefix = "since "
+
+// Since is the place where the log was a moment ago, at t.
+func Since(t time.Time) Position { return Position(sincePrefix + strconv.FormatInt(t.Unix(), 10)) }
+
+func (p Position) since() (t time.Time, ok bool) {
+	digits, ok := strings.CutPrefix(string(p), sincePrefix)
+	seconds, err := strconv.ParseInt(digits, 10, 64)
+	return time.Unix(seconds, 0), ok && err == nil
+}

@@ -49,6 +49,7 @@ var errElsewhere = errors.New("the place is not in this file")
 type fileReader struct {
 	*reader
 	path    string
+	from    Position
 	next    mark // where the next line starts
 	last    mark // the end of the last line, which may be in an older file
 	placed  bool // next is known
@@ -58,7 +59,7 @@ type fileReader struct {
 }
 
 func followFile(ctx context.Context, r *reader, path string, from Position) {
-	f := &fileReader{reader: r, path: path, chunk: make([]byte, chunkSize)}
+	f := &fileReader{reader: r, path: path, from: from, chunk: make([]byte, chunkSize)}
 	if m, ok := parseMark(from); ok {
 		f.next, f.last, f.placed = m, m, true
 	}
@@ -89,15 +90,14 @@ func (f *fileReader) followUntilRotated(ctx context.Context) error {
 
 	switch {
 	case !f.placed:
-		f.next = f.recall(file, info.Size())
-		f.last = f.next
+		f.recall(ctx, file, info.Size())
 	case !f.holdsNext(file):
 		if !f.readRotated(ctx, info) && !f.started {
 			f.log.Warn("the place where reading stopped is in neither the MTA's log nor its rotated files, so some deliveries may be missing from the history")
 		}
 		f.next, f.midLine = mark{}, false
 	case !f.started:
-		f.recall(file, f.next.offset)
+		f.recall(ctx, file, f.next.offset)
 	}
 	f.placed, f.started = true, true
 
@@ -136,23 +136,27 @@ func openRegular(path string) (*os.File, fs.FileInfo, error) {
 	return file, info, nil
 }
 
-// recall lets the parser see the lines before end, and returns the end of the last whole one.
-func (f *fileReader) recall(file io.ReaderAt, end int64) mark {
+// recall lets the parser see the whole lines before end, and moves past them. Their events
+// are old, unless reading was to start at a time.
+func (f *fileReader) recall(ctx context.Context, file io.ReaderAt, end int64) {
+	since, byTime := f.from.since()
 	start := max(0, end-recallSize)
 	text := make([]byte, end-start)
 	n, _ := file.ReadAt(text, start) // a fault will show again, in readToEnd
-	text = text[:bytes.LastIndexByte(text[:n], '\n')+1]
-	whole := start == 0
-	for line := range bytes.Lines(text) {
-		if whole {
-			f.line(string(line[:len(line)-1]))
+	at := 0
+	for line := range bytes.Lines(text[:bytes.LastIndexByte(text[:n], '\n')+1]) {
+		anchored := start == 0 || at >= anchorSize
+		at += len(line)
+		if !anchored {
+			continue
 		}
-		whole = true
+		f.next = markAt(start+int64(at), text[:at])
+		events := f.line(string(line[:len(line)-1]))
+		if byTime && len(events) > 0 && !events[0].Time.Before(since) {
+			f.send(ctx, events, f.last.position(), f.next.position())
+		}
+		f.last = f.next
 	}
-	if len(text) == 0 {
-		return mark{}
-	}
-	return markAt(start+int64(len(text)), text)
 }
 
 // readChunk reads from a little before f.next, and returns where in text f.next is.

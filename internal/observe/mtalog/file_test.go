@@ -126,6 +126,17 @@ func TestStartsAtTheEndButKnowsTheEnvelopes(t *testing.T) {
 	}
 }
 
+func TestStartsAtATime(t *testing.T) {
+	l, now := newLogFile(t), time.Now()
+	at := func(t time.Time, name string) string { return t.Format(time.Stamp) + delivered(name)[len(time.Stamp):] }
+	l.add("", strings.Repeat(at(now.Add(-time.Second), "old"), 12_000)+at(now, "a")+at(now, "b"))
+	l.follow(Since(now))
+	from := l.expect("a").Position
+	l.stop()
+	l.follow(from)
+	l.expect("b")
+}
+
 func TestHalfWrittenAndOverlongLines(t *testing.T) {
 	l := newLogFile(t)
 	b := delivered("b")

@@ -33,6 +33,9 @@ func followJournal(ctx context.Context, r *reader, from Position) {
 	if cursor, ok := strings.CutPrefix(string(from), journalPrefix); ok {
 		j.cursor = cursor
 	}
+	if since, ok := from.since(); ok {
+		j.since = since
+	}
 	for {
 		err := j.run(ctx)
 		if ctx.Err() != nil {

@@ -33,6 +33,9 @@ func describe(e Event) string {
 	field("id", e.QueueID)
 	field("to", e.Recipient)
 	field("original", e.Original)
+	if e.Aliased {
+		text += " aliased"
+	}
 	field("relay", e.Relay)
 	field("reply", e.Reply)
 	field("next", e.NextQueueID)
@@ -107,7 +110,7 @@ func TestLines(t *testing.T) {
 			"sent id=‹4F2A81C0D3› to=‹a@b› relay=‹h› reply=‹250 OK id=" + eximID + "› next=‹" + eximID + "›"},
 		"on to sendmail": {
 			sendmail + "to=a@b, ctladdr=root (0/0), delay=00:00:01, mailer=relay, relay=[127.0.0.1] [127.0.0.1], dsn=2.0.0, stat=Sent (621C00aB000043 Message accepted for delivery)",
-			"sent id=‹621C00aB000042› to=‹a@b› relay=‹[127.0.0.1] [127.0.0.1]› reply=‹250 621C00aB000043 Message accepted for delivery› next=‹621C00aB000043›"},
+			"sent id=‹621C00aB000042› to=‹a@b› aliased relay=‹[127.0.0.1] [127.0.0.1]› reply=‹250 621C00aB000043 Message accepted for delivery› next=‹621C00aB000043›"},
 		"submission, by IPv6": {
 			syslog + "postfix/submission/smtpd[1]: 4F2A81C0D3: client=pc.example[2001:db8::1], sasl_method=PLAIN, sasl_username=x[10.0.0.1]\n" +
 				syslog + "postfix/error[2]: 4F2A81C0D3: to=<a@b>, relay=none, delay=1, dsn=4.4.1, status=deferred (delivery temporarily suspended)",

@@ -176,7 +176,8 @@ func (p *parser) sendmailDelivery(e entry, id, text string) {
 		event.Original = owner
 	}
 	for _, recipient := range recipients {
-		event.Recipient = spell(recipient)
+		// What a client gave keeps its angle brackets.
+		event.Recipient, event.Aliased = spell(recipient), event.Original == "" && !strings.HasPrefix(recipient, "<")
 		p.add(e, event)
 	}
 }

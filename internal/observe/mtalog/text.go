@@ -23,12 +23,18 @@ func spell(s string) string { return clean(address.Parse(s).String(), maxName) }
 
 func spellSender(s string) *string { return new(spell(s)) }
 
-// messageID takes what is between the first angle brackets, or else all.
+// messageID takes what is between the first angle brackets, or else all. One that sendmail
+// has cut short is left out, since it would pass for another message's.
 func messageID(s string) string {
-	if inner, bracketed := strings.CutPrefix(s, "<"); bracketed {
-		s, _, _ = strings.Cut(inner, ">")
+	inner, opens := strings.CutPrefix(s, "<")
+	if !opens {
+		return clean(s, maxName)
 	}
-	return clean(s, maxName)
+	inner, _, closes := strings.Cut(inner, ">")
+	if !closes {
+		return ""
+	}
+	return clean(inner, maxName)
 }
 
 // cutUnquoted is strings.Cut at the first sep that is neither in quotes nor after a backslash.
