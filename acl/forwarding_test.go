@@ -36,14 +36,14 @@ func forwardingPolicy(t *testing.T, text string) *acl.Policy {
 	return forwardingPolicyAfter(t, 0, text)
 }
 
-func forwardingPolicyAfter(t *testing.T, days time.Duration, text string) *acl.Policy {
+func forwardingPolicyAfter(t *testing.T, days int, text string) *acl.Policy {
 	t.Helper()
 	s := policytest.LoadWith(t, site+text, map[string]string{
 		"secrets": "tops3cr3t\n",
 		"aliases": "sales@example.org x@other.example\nteam: bob, y@other.example\ninfo: bob\nsafe@example.org s@other.example\nsafe+junk@example.org bob\n",
 		"down.cf": "dbpath = missing.db\nquery = SELECT goto FROM alias WHERE address = '%s'\n",
 	}, setup.Options{})
-	s.Services.Now = func() time.Time { return policytest.RandomDay().Add(days * 24 * time.Hour) }
+	s.Services.Now = func() time.Time { return policytest.RandomDay().UTC().AddDate(0, 0, days) }
 	return s.Policy.With(s.Services)
 }
 

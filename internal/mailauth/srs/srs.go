@@ -185,8 +185,8 @@ func spellDay(t time.Time) string {
 }
 
 func isCurrent(day string, now time.Time) bool {
-	for age := range time.Duration(maxDays + 1) {
-		if strings.EqualFold(day, spellDay(now.Add(-age*24*time.Hour))) {
+	for age := range maxDays + 1 {
+		if strings.EqualFold(day, spellDay(now.UTC().AddDate(0, 0, -age))) {
 			return true
 		}
 	}

@@ -26,7 +26,7 @@ const (
 	day    = 24 * time.Hour
 )
 
-var newYear = time.Unix(1577836860, 0)
+var newYear = time.Unix(1577836860, 0).UTC()
 
 func write(t testing.TB, path, text string) string {
 	t.Helper()
@@ -205,10 +205,10 @@ func TestReverse(t *testing.T) {
 func TestAddressesLastOverTheEndOfTheCycleAndInBase64URL(t *testing.T) {
 	r, _ := rewriter(t, "tops3cr3t")
 	sender := address.Parse("ann@example.net")
-	for n := range time.Duration(1100) {
-		wrapped, _ := r.Forward(sender, newYear.Add(n*day))
+	for n := range 1100 {
+		wrapped, _ := r.Forward(sender, newYear.AddDate(0, 0, n))
 		wrapped.Local = strings.NewReplacer("+", "-", "/", "_").Replace(wrapped.Local)
-		if got, err := r.Reverse(wrapped, newYear.Add((n+21)*day)); got != sender {
+		if got, err := r.Reverse(wrapped, newYear.AddDate(0, 0, n+21)); got != sender {
 			t.Fatalf("%s: %v", wrapped, err)
 		}
 	}
