@@ -7,10 +7,10 @@ import (
 	"math/rand/v2"
 	"slices"
 	"strings"
-	"time"
 
 	"github.com/postern/postern/e2e/lab"
 	"github.com/postern/postern/internal/testkit/mailtest"
+	"github.com/postern/postern/internal/testkit/proctest"
 )
 
 const partsRules = `
@@ -27,6 +27,7 @@ action = "reject"
 
 // rspamdParts has the same two rules, in the one module that they need.
 const rspamdParts = `
+lua = "{lua}";
 modules { path = "${PLUGINSDIR}/multimap.lua"; }
 multimap {
   PROGRAMS { type = "filename"; filter = "extension"; map = ["exe", "scr", "js"]; score = 20; }
@@ -89,12 +90,11 @@ func partsBesideRspamd(r *run) {
 		}
 		return r.load(func() job { return send }).round
 	}
-	peer, theirSocket := r.rspamd("", strings.ReplaceAll(rspamdParts, "{blocked}", r.WriteFile("blocked.map", blockedLinks())))
+	files := strings.NewReplacer("{blocked}", r.WriteFile("blocked.map", blockedLinks()), "{lua}", r.WriteFile("common.lua", `require "global_functions" ()`))
+	peer, theirSocket := r.rspamd("", files.Replace(rspamdParts))
 	d, ourSocket := r.milterdOnParts()
 	// rspamd reads its map after it has begun to listen.
-	for deadline := time.Now().Add(time.Minute); theirSocket.expect(link, true) != nil && time.Now().Before(deadline); {
-		time.Sleep(50 * time.Millisecond)
-	}
+	proctest.WaitFor(r.t, "rspamd's map", func() bool { return theirSocket.expect(link, true) == nil })
 	ours, theirs := alternate(mail(ourSocket), mail(theirSocket))
 	r.compare("Attachments and links on 100 KB", 2, entrant{"milterd", ours, memory(d.PID())}, entrant{"rspamd", theirs, memory(peer.PID())})
 }

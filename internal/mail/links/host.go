@@ -13,6 +13,14 @@ import (
 // wideDots are dots to a browser (UTS 46, 2.3).
 const wideDots = "。．｡"
 
+// longLabel is more than any label takes in UTF-8, unless it is padded with what a
+// browser drops. The work of spelling one in xn-- form grows with its square.
+const longLabel = 255
+
+func labelsOf(host string) []string {
+	return strings.FieldsFunc(host, func(r rune) bool { return r == '.' || r > unicode.MaxASCII && strings.ContainsRune(wideDots, r) })
+}
+
 // inHost includes what a browser drops from a host or maps to a letter.
 func inHost(r rune) bool {
 	if r <= unicode.MaxASCII {
@@ -25,20 +33,22 @@ func inHost(r rune) bool {
 // next words of a language that has no spaces.
 func withoutProse(host string) string {
 	host = strings.TrimRight(host, ".-_%"+wideDots)
-	for i, r := range host {
-		if r > unicode.MaxASCII && !hasKnownSuffix(host) {
-			return strings.TrimRight(host[:i], ".-_%")
-		} else if r > unicode.MaxASCII {
-			break
-		}
+	foreign := strings.IndexFunc(host, func(r rune) bool { return r > unicode.MaxASCII })
+	if foreign < 0 || hasKnownSuffix(host) {
+		return host
 	}
-	return host
+	return strings.TrimRight(host[:foreign], ".-_%")
 }
 
 func hasKnownSuffix(host string) bool {
-	name := address.Domain(host)
-	_, known := publicsuffix.PublicSuffix("x." + name[strings.LastIndexByte(name, '.')+1:])
-	return known || strings.HasSuffix(name, ".example") || strings.HasSuffix(name, ".test")
+	labels := labelsOf(host)
+	last := labels[len(labels)-1]
+	if len(last) > longLabel {
+		return false
+	}
+	last = address.Domain(last)
+	_, known := publicsuffix.PublicSuffix("x." + last)
+	return known || last == "example" || last == "test" // RFC 2606
 }
 
 // registered returns the domain that someone has registered to have this host, or ""
@@ -49,7 +59,7 @@ func registered(host string) string {
 		return ""
 	}
 	// Labels further left need not be sound for a browser to follow the link.
-	labels := strings.FieldsFunc(plain, func(r rune) bool { return r == '.' || strings.ContainsRune(wideDots, r) })
+	labels := labelsOf(plain)
 	labels = labels[max(len(labels)-8, 0):]
 	for i, label := range labels {
 		labels[i] = address.Domain(label)

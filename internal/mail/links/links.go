@@ -137,7 +137,8 @@ func (f *Finder) addWritten(text []byte, cut, isHTML bool) {
 		authority = html.UnescapeString(authority)
 	}
 	authority, ended := cutAuthority(authority)
-	f.Truncated = f.Truncated || cut && !ended
+	f.links += len(authority) / longLabel // a long one is as much work as several
+	f.Truncated = f.Truncated || cut && !ended || f.links > MaxLinks
 	// A mail program may end the link at a comma that a browser would take for part of a login.
 	for _, host := range []string{authority[strings.LastIndexByte(authority, '@')+1:], loginIfHost(authority)} {
 		if end := strings.IndexFunc(host, func(r rune) bool { return !inHost(r) }); end >= 0 {
@@ -197,7 +198,7 @@ func (f *Finder) addHost(host string) {
 	if host == "" || f.hosts[host] {
 		return
 	}
-	if len(f.hosts) == MaxHosts {
+	if len(f.hosts) == MaxHosts || slices.ContainsFunc(labelsOf(host), func(label string) bool { return len(label) > longLabel }) {
 		f.Truncated = true
 		return
 	}

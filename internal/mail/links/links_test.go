@@ -84,11 +84,12 @@ func TestPaddingIsNoWayRound(t *testing.T) {
 		t.Errorf("at the limit: %d domains, truncated %t", len(f.Domains), f.Truncated)
 	}
 	for name, padding := range map[string]string{
-		"hosts":  hosts.String() + "http://",
-		"links":  strings.Repeat("http://a.example ", MaxLinks) + "http://",
-		"login":  "http://" + strings.Repeat("a", MaxStart) + "@",
-		"spaces": `<a href="` + strings.Repeat(" ", MaxStart) + "//",
-		"zeros":  `<a href="//&#` + strings.Repeat("0", MaxStart) + "46;",
+		"hosts":   hosts.String() + "http://",
+		"links":   strings.Repeat("http://a.example ", MaxLinks) + "http://",
+		"login":   "http://" + strings.Repeat("a", MaxStart) + "@",
+		"spaces":  `<a href="` + strings.Repeat(" ", MaxStart) + "//",
+		"hyphens": `<a href="//` + strings.Repeat("\u00ad", longLabel),
+		"zeros":   `<a href="//&#` + strings.Repeat("0", MaxStart) + "46;",
 	} {
 		if f := find(t, padding+`evil.example">`, true); !f.Truncated {
 			t.Errorf("%s: got %d domains, and is not truncated", name, len(f.Domains))

@@ -106,8 +106,7 @@ func (s *scan) readHead(fields []message.Field, inDigest bool) head {
 	var h head
 	var fileNames, otherNames []parameters
 	for _, f := range fields {
-		s.headerBytes += len(f.Value)
-		if !s.within(len(f.Value), maxPartHeader, "bytes in one part's header") || !s.within(s.headerBytes, maxHeaders, "bytes in its parts' headers") {
+		if !s.within(len(f.Value), maxPartHeader, "bytes in one part's header") || !s.countHeader(len(f.Value)) {
 			break
 		}
 		value := f.Unfolded()
@@ -117,6 +116,9 @@ func (s *scan) readHead(fields []message.Field, inDigest bool) head {
 		}
 		all := readParameters(value)
 		s.within(len(all), maxParameters, "parameters in one field")
+		if !s.countHeader(all.size()) {
+			break
+		}
 		if f.Is(dispositionField) {
 			h.attached = h.attached || firstWord(value) == "attachment"
 			fileNames = append(fileNames, all)
@@ -156,6 +158,12 @@ func (s *scan) readHead(fields []message.Field, inDigest bool) head {
 		s.truncate(inPieces)
 	}
 	return h
+}
+
+// countHeader reports whether there is room for more bytes of fields, or of their readings.
+func (s *scan) countHeader(size int) bool {
+	s.headerBytes += size
+	return s.within(s.headerBytes, maxHeaders, "bytes in its parts' headers")
 }
 
 // addName decodes a name. RFC 2047 5 forbids encoded words here, but nearly all programs write and read them.

@@ -33,6 +33,9 @@ func pastTheLimits() []padded {
 		{"a damaged zip", zipped(mailtest.Zip("a.txt", "x")[:50]), "damaged"},
 		{"a long header", mailtest.Multipart("Content-Type: a/b;" + strings.Repeat("\r\n x", 10_000) + "\r\n" + exe), "one part's header"},
 		{"many parameters", "Content-Type: a/b" + strings.Repeat("; name=a", 1000) + "; name=a.exe\r\n\r\n", "parameters"},
+		{"overlapping names", mailtest.Multipart(slices.Repeat([]string{"Content-Type: a/b; " + strings.Repeat("name=", 60) + strings.Repeat("=?", 4000) + "/a\r\n"}, 100)...), "parts' headers"},
+		{"long hosts", "\r\n" + strings.Repeat("www.請求書", 30_000), "links"},
+		{"many texts in a zip", zipped(mailtest.Zip(slices.Repeat([]string{"a", strings.Repeat("a, b, c\n", 512)}, maxFiles+1)...)), "too many files"},
 		{"a piece", "Content-Type: message/partial; number=1\r\n\r\n", "one piece"},
 		{"many links", "\r\n" + strings.Repeat("http://a.example\r\n", 100_000), "links"},
 	}

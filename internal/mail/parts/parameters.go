@@ -48,6 +48,16 @@ func readParameters(field string) parameters {
 	return all
 }
 
+// size can be many times that of the field, since readings may overlap.
+func (all parameters) size() (size int) {
+	for _, p := range all {
+		for _, v := range p.readings {
+			size += len(v.text)
+		}
+	}
+	return size
+}
+
 // readAttribute reads the word that text ends with.
 func readAttribute(text string) (p parameter, matters bool) {
 	text = strings.TrimRight(text, blanks)

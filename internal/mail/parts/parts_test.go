@@ -152,7 +152,7 @@ func uuencoded(name, content string) string {
 		}
 		out.WriteString("\r\n")
 	}
-	return "begin 644 " + name + "\r\n" + strings.ReplaceAll(out.String(), " \r", "\r") + "`\r\nend\r\n"
+	return "begin 644 " + name + "\r\n" + out.String() + "`\r\nend\r\n"
 }
 
 // hidingPlaces has messages in which some mail program finds a.exe.

@@ -28,8 +28,7 @@ func (s *scan) uuencoded(text span, names []string, depth int) bool {
 		default:
 			blocks[len(blocks)-1].to = l.next
 		}
-		s.headerBytes += len(name)
-		if !s.within(s.parts+len(blocks), maxParts, "parts") || begins && !s.within(s.headerBytes, maxHeaders, "bytes in its parts' headers") {
+		if !s.within(s.parts+len(blocks), maxParts, "parts") || begins && !s.countHeader(len(name)) {
 			break
 		}
 	}
@@ -58,28 +57,21 @@ func looksUuencoded(text []byte) bool {
 	return len(text) > 0 && !slices.ContainsFunc(text, func(c byte) bool { return c < ' ' || c > '`' })
 }
 
-// decodeUu reads lines that start with their length. Spaces that were lost from the end of one are zeros.
+// decodeUu reads lines that start with their length.
 func decodeUu(out, piece []byte, c *carry) []byte {
 	for _, next := range piece {
 		value := (next - ' ') & 0x3f
 		switch {
 		case next == '\r':
 		case next == '\n':
-			for c.left > 0 {
-				out = c.addToLine(out, 0)
-			}
 			*c = carry{}
 		case !c.begun:
 			c.left, c.begun = value, true
 		case c.left > 0:
-			out = c.addToLine(out, value)
+			before := len(out)
+			out = c.addSixBits(out, value)
+			c.left -= uint8(len(out) - before)
 		}
 	}
 	return out
-}
-
-func (c *carry) addToLine(out []byte, value byte) []byte {
-	longer := c.addSixBits(out, value)
-	c.left -= uint8(len(longer) - len(out))
-	return longer
 }
