@@ -16,11 +16,15 @@ import (
 
 // The sections are those of PKWARE's APPNOTE.TXT.
 const (
-	zipLocalHeader = "PK\x03\x04" // 4.3.7
-	zipLocalSize   = 30
-	zip64End       = "PK\x06\x06" // 4.3.14
-	zip64EndSize   = 56
-	zipUnicodePath = 0x7075 // 4.6.9
+	zipLocalHeader    = "PK\x03\x04" // 4.3.7
+	zipLocalSize      = 30
+	zipDirectoryEntry = "PK\x01\x02" // 4.3.12
+	zip64End          = "PK\x06\x06" // 4.3.14
+	zip64EndSize      = 56
+	zipUnicodePath    = 0x7075 // 4.6.9
+
+	// zipTailEntries fit in the 66 KiB that are searched for the directory's end, and so are read twice.
+	zipTailEntries = 1500
 
 	zipEncrypted  = 1 << 0 // 4.4.4
 	zipSizeBehind = 1 << 3
@@ -53,7 +57,7 @@ func listZip(r *io.SectionReader, most int) ([]Entry, error) {
 }
 
 func (z *zipListing) readDirectory(most int) error {
-	source := &rationed{r: countChecker{z.r}, left: maxDirectory}
+	source := &rationed{r: &entryCounter{z.r, most + zipTailEntries}, left: maxDirectory}
 	directory, err := zip.NewReader(source, z.r.Size())
 	if err != nil && !errors.Is(err, zip.ErrInsecurePath) {
 		return err
@@ -74,13 +78,18 @@ func (z *zipListing) readDirectory(most int) error {
 	return nil
 }
 
-// countChecker keeps archive/zip from making room for millions of files on the
-// word of one record.
-type countChecker struct{ io.ReaderAt }
+// entryCounter stops archive/zip before it has made room for far more files than are
+// wanted, which it would even do on the word of one record.
+type entryCounter struct {
+	r    io.ReaderAt
+	left int
+}
 
-func (c countChecker) ReadAt(p []byte, offset int64) (int, error) {
-	n, err := c.ReaderAt.ReadAt(p, offset)
-	if n == zip64EndSize && bytes.HasPrefix(p, []byte(zip64End)) && le.Uint64(p[32:]) > maxDirectory/zipLocalSize {
+func (c *entryCounter) ReadAt(p []byte, offset int64) (int, error) {
+	n, err := c.r.ReadAt(p, offset)
+	c.left -= bytes.Count(p[:n], []byte(zipDirectoryEntry))
+	claimsTooMany := n == zip64EndSize && bytes.HasPrefix(p, []byte(zip64End)) && size(le.Uint64(p[32:])) > int64(c.left)+zipTailEntries
+	if c.left < 0 || claimsTooMany {
 		return 0, ErrTooLarge
 	}
 	return n, err

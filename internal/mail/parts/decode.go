@@ -2,12 +2,17 @@ package parts
 
 import (
 	"bytes"
+	"encoding/binary"
 	"io"
 	"sort"
 )
 
 // pieceSize is how much of an encoded body is decoded at a time.
-const pieceSize = 16 << 10
+const pieceSize = 64 << 10
+
+// headStart is how far the decoded bytes begin ahead of a piece, which they overwrite.
+// No decoder gets further ahead than what it has carried over.
+const headStart = 8
 
 // decoder appends what a piece of a body stands for. None fails: like mail programs,
 // they pass over what makes no sense.
@@ -27,8 +32,9 @@ type decodedBody struct {
 	decode  decoder
 	marks   []mark // one a piece, and one for the end
 
-	in, out []byte
-	current int // the piece in out
+	buffer  []byte
+	out     []byte // the start of the buffer
+	current int    // the piece in out
 }
 
 type mark struct {
@@ -70,8 +76,7 @@ func (s *scan) decoded(raw span, e encoding) span {
 
 // decodeWith goes through the body once, to learn its size. It ends where that cannot be read.
 func (s *scan) decodeWith(decode decoder, raw span) span {
-	size := min(raw.size, pieceSize)
-	b := &decodedBody{encoded: raw.reader(), decode: decode, marks: []mark{{}}, in: make([]byte, size), out: make([]byte, 0, size+2)}
+	b := &decodedBody{encoded: raw.reader(), decode: decode, marks: []mark{{}}, buffer: make([]byte, headStart+min(raw.size, pieceSize))}
 	for piece := 0; int64(piece)*pieceSize < raw.size; piece++ {
 		next, err := b.load(piece)
 		if err != nil {
@@ -83,12 +88,14 @@ func (s *scan) decodeWith(decode decoder, raw span) span {
 }
 
 func (b *decodedBody) load(piece int) (next mark, err error) {
-	n, err := b.encoded.ReadAt(b.in, int64(piece)*pieceSize)
+	in := b.buffer[headStart:]
+	b.current = -1
+	n, err := b.encoded.ReadAt(in, int64(piece)*pieceSize)
 	if err != nil && err != io.EOF {
 		return mark{}, err
 	}
 	next = b.marks[piece]
-	b.out, b.current = b.decode(b.out[:0], b.in[:n], &next.carry), piece
+	b.out, b.current = b.decode(b.buffer[:0], in[:n], &next.carry), piece
 	next.offset += int64(len(b.out))
 	return next, nil
 }
@@ -124,12 +131,8 @@ var base64Values = func() (values [256]byte) {
 // decodeBase64 ignores other characters (RFC 2045 6.8), and goes on after padding.
 func decodeBase64(out, piece []byte, c *carry) []byte {
 	for len(piece) > 0 {
-		for c.count == 0 && len(piece) >= 4 { // the usual case
-			w, x, y, z := base64Values[piece[0]], base64Values[piece[1]], base64Values[piece[2]], base64Values[piece[3]]
-			if w|x|y|z == notBase64 {
-				break
-			}
-			out, piece = append(out, w<<2|x>>4, x<<4|y>>2, y<<6|z), piece[4:]
+		if c.count == 0 {
+			out, piece = decodeWholeGroups(out, piece)
 		}
 		if len(piece) == 0 {
 			break
@@ -142,6 +145,19 @@ func decodeBase64(out, piece []byte, c *carry) []byte {
 		piece = piece[1:]
 	}
 	return out
+}
+
+// decodeWholeGroups takes the usual case, up to the first character that is not base64.
+func decodeWholeGroups(out, piece []byte) (longer, rest []byte) {
+	n, room := len(out), out[:cap(out)]
+	for ; len(piece) >= 4 && n+4 <= len(room); n, piece = n+3, piece[4:] {
+		w, x, y, z := base64Values[piece[0]], base64Values[piece[1]], base64Values[piece[2]], base64Values[piece[3]]
+		if w|x|y|z == notBase64 {
+			break
+		}
+		binary.BigEndian.PutUint32(room[n:], uint32(w)<<26|uint32(x)<<20|uint32(y)<<14|uint32(z)<<8)
+	}
+	return room[:n], piece
 }
 
 func (c *carry) addSixBits(out []byte, value byte) []byte {
