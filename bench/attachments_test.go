@@ -65,7 +65,7 @@ func (m milter) expect(text string, refused bool) error {
 	return err
 }
 
-// newsletter has 100 KB: text and HTML with 21 links, a picture and a zip.
+// newsletter has 100 KB: text and HTML with 41 links, a picture and a zip.
 func newsletter(link, zipped string) string {
 	const sentence = "The committee met at ten, and agreed to look at the figures once more.\r\n"
 	text := numbered(strings.Repeat(sentence, 3)+"https://www.news%d.com/story\r\n", 20) + "https://" + link + "/\r\n"
