@@ -10,7 +10,6 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
-	"runtime"
 	"slices"
 	"strings"
 	"testing"
@@ -198,19 +197,11 @@ func greedy() map[Format][][]byte {
 	}
 }
 
-func allocated(work func()) uint64 {
-	var before, after runtime.MemStats
-	runtime.ReadMemStats(&before)
-	work()
-	runtime.ReadMemStats(&after)
-	return after.TotalAlloc - before.TotalAlloc
-}
-
 func TestNoNumberInAnArchiveTakesMemory(t *testing.T) {
 	for format, archives := range greedy() {
 		for i, data := range archives {
 			var err error
-			took := allocated(func() { _, err = describe(format, data) })
+			took := mailtest.Allocated(func() { _, err = describe(format, data) })
 			if took > 1<<20 || err == nil || errors.Is(err, ErrNotArchive) {
 				t.Errorf("%s %d took %d bytes, and gave %v", format, i, took, err)
 			}

@@ -3,6 +3,7 @@ package parts
 import (
 	"bytes"
 	"encoding/binary"
+	"errors"
 	"io"
 	"sort"
 )
@@ -91,7 +92,7 @@ func (b *decodedBody) load(piece int) (next mark, err error) {
 	in := b.buffer[headStart:]
 	b.current = -1
 	n, err := b.encoded.ReadAt(in, int64(piece)*pieceSize)
-	if err != nil && err != io.EOF {
+	if err != nil && !errors.Is(err, io.EOF) {
 		return mark{}, err
 	}
 	next = b.marks[piece]

@@ -4,7 +4,6 @@ import (
 	"archive/zip"
 	"fmt"
 	"math/rand/v2"
-	"runtime"
 	"slices"
 	"strings"
 	"testing"
@@ -41,14 +40,6 @@ func pastTheLimits() []padded {
 	}
 }
 
-func allocated(work func()) uint64 {
-	var before, after runtime.MemStats
-	runtime.ReadMemStats(&before)
-	work()
-	runtime.ReadMemStats(&after)
-	return after.TotalAlloc - before.TotalAlloc
-}
-
 func TestPastALimitAMessageIsTruncated(t *testing.T) {
 	for _, c := range pastTheLimits() {
 		if found := scanAll(t, read(t, c.text)); !strings.Contains(found.Truncated, c.why) {
@@ -77,7 +68,7 @@ func TestMemoryDoesNotGrowWithTheMessage(t *testing.T) {
 	m := read(t, mailtest.Multipart(mailtest.Attachment("a.zip", out.String()), "\r\n"+string(noise[:1<<20])))
 
 	var found Summary
-	took := allocated(func() { found = scanAll(t, m) })
+	took := mailtest.Allocated(func() { found = scanAll(t, m) })
 	if took > 1<<20 || fmt.Sprint(names(found)) != "[a.zip a.exe]" {
 		t.Errorf("took %d bytes to find %q", took, names(found))
 	}

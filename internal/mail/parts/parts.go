@@ -11,6 +11,7 @@ package parts
 
 import (
 	"bufio"
+	"errors"
 	"fmt"
 	"io"
 	"slices"
@@ -177,7 +178,7 @@ type spoolReader struct {
 
 func (r spoolReader) ReadAt(p []byte, offset int64) (int, error) {
 	n, err := r.spool.ReadAt(p, offset)
-	if err != nil && err != io.EOF {
+	if err != nil && !errors.Is(err, io.EOF) {
 		r.scan.err = err
 	}
 	return n, err

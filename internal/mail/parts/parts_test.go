@@ -14,7 +14,7 @@ import (
 	"golang.org/x/text/unicode/norm"
 
 	"github.com/postern/postern/internal/mail/message"
-	. "github.com/postern/postern/internal/testkit/mailtest" //nolint:staticcheck // messages read better without the prefix
+	. "github.com/postern/postern/internal/testkit/mailtest"
 )
 
 const exeType = "application/vnd.microsoft.portable-executable"

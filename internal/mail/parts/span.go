@@ -63,10 +63,10 @@ func (s *scan) lines(p span) iter.Seq[line] {
 			text, err := s.lineReader.ReadSlice('\n')
 			l.start, l.next = l.next, l.next+int64(len(text))
 			l.text = trimLineEnd(text)
-			if err == bufio.ErrBufferFull {
+			if errors.Is(err, bufio.ErrBufferFull) {
 				l.text = bytes.Clone(text)
 			}
-			for err == bufio.ErrBufferFull {
+			for errors.Is(err, bufio.ErrBufferFull) {
 				text, err = s.lineReader.ReadSlice('\n')
 				l.next += int64(len(text))
 			}

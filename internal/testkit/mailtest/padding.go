@@ -5,6 +5,7 @@ import (
 	"bytes"
 	"compress/flate"
 	"fmt"
+	"runtime"
 	"strings"
 )
 
@@ -42,4 +43,13 @@ func ZipOfMany(n int) string {
 	}
 	_ = w.Close()
 	return out.String()
+}
+
+// Allocated is the bytes that work takes, garbage included. No other test may run beside it.
+func Allocated(work func()) uint64 {
+	var before, after runtime.MemStats
+	runtime.ReadMemStats(&before)
+	work()
+	runtime.ReadMemStats(&after)
+	return after.TotalAlloc - before.TotalAlloc
 }
