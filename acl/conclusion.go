@@ -157,7 +157,7 @@ func (c *conclusion) holdTogether() {
 			if f.reason != "" { // it may say why the copy goes to junk once it is released
 				f.notes.add(f.reason)
 			}
-			f.ruling = ruling{action: door.Hold, rule: rule, reason: "it can only be done to the whole message"}
+			f.ruling = ruling{action: door.Hold, rule: rule, reason: door.HeldWithOthers}
 		}
 	}
 	c.outcome.Hold = safetext.Reply("Held by policy: " + rule)

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"net/http"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/postern/postern/internal/observe/history"
@@ -100,13 +101,19 @@ func (v *visit) explainHeld(messages []heldMessage) {
 			continue
 		}
 		m.Record = found.Messages[at]
-		for _, r := range m.Record.Recipients {
-			told := slices.ContainsFunc(m.Why, func(other history.Recipient) bool { return other.Rule == r.Rule })
-			if r.Action == door.Hold && !told {
-				m.Why = append(m.Why, r)
-			}
+		m.Why = holders(m.Record)
+	}
+}
+
+// holders gives a recipient for each rule that holds the message, and none who is only held with them.
+func holders(m *history.Message) (found []history.Recipient) {
+	for _, r := range m.Recipients {
+		told := slices.ContainsFunc(found, func(other history.Recipient) bool { return other.Rule == r.Rule })
+		if r.Action == door.Hold && !told && !strings.HasPrefix(r.Reason, door.HeldWithOthers) {
+			found = append(found, r)
 		}
 	}
+	return found
 }
 
 func (v *visit) release() error {

@@ -36,7 +36,10 @@ func aims(s *site) map[string][]aim {
 		"POST /logout":       {{"/logout", "", http.StatusSeeOther}},
 		"GET /{$}":           searches("/"),
 		"GET /export.csv":    searches("/export.csv"),
-		"GET /message/{id}":  {{fmt.Sprint("/message/", theirs.ID), "", http.StatusNotFound}, {fmt.Sprint("/message/", shared.ID), "", http.StatusOK}},
+		"GET /message/{id}": {
+			{fmt.Sprint("/message/", theirs.ID), "", http.StatusNotFound}, {fmt.Sprint("/message/", shared.ID), "", http.StatusOK},
+			{fmt.Sprint("/message/", s.message("4A10000002").ID), "", http.StatusOK}, // held by their rule
+		},
 		"GET /overview":      {{"/overview", "", http.StatusOK}, {"/overview?period=30d", "", http.StatusOK}},
 		"GET /held":          {{"/held", "", http.StatusOK}},
 		"POST /held/release": held("/held/release"),
@@ -143,6 +146,8 @@ func TestAUserWithDomainsHasAllThatIsTheirs(t *testing.T) {
 	c.get("/overview").expect(http.StatusOK, "news@paper.example", "ann@example.org").lacks("Health")
 	c.get("/accounts").expect(http.StatusOK, "dan@example.org", "2 of 10 recipients in 1d")
 	c.get("/held").expect(http.StatusOK, "Invoice 41", "invoices from strangers", "Release 4A10000001", "Invoice 42").lacks("Release 4A10000002")
+
+	c.get("/?q=4A10000002").expect(http.StatusOK, `badge held">held</span> <span>bob@example.org</span>`) // by a rule that is not theirs
 
 	for _, change := range []struct{ target, form, logged string }{
 		{"/held/release", "id=4A10000001", `"did":"release","user":"olga","from":"127.0.0.1","queue_id":"4A10000001"`},

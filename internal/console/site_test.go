@@ -60,7 +60,7 @@ func fullSite(t *testing.T) *site {
 	consoletest.Fill(t, s.setup, s.clock)
 	s.queue.held = []queue.Held{
 		{QueueID: "4A10000001", Sender: "pay@billing.example", Recipients: []string{"bob@example.org"}},
-		{QueueID: "4A10000002", Sender: "pay@billing.example", Recipients: []string{"bob@example.org", "zoe@zebra.example"}, Reason: "zebra's own rule"},
+		{QueueID: "4A10000002", Sender: "desk@press.example", Recipients: []string{"bob@example.org", "zoe@zebra.example"}, Reason: "zebra's quarantine"},
 		{QueueID: "2EB2A00002", Sender: "forged@example.org", Recipients: []string{"zoe@zebra.example"}},
 	}
 	return s

@@ -79,7 +79,11 @@ func (c conn) count(entries []*Entry) error {
 			}
 			switch {
 			case ownPolicy:
-				at(ruleKind, string(v.Action)+" "+v.Rule)
+				rule := v.Rule
+				if domain != "" && v.borrowsRule() {
+					rule = ""
+				}
+				at(ruleKind, string(v.Action)+" "+rule)
 				for _, would := range v.Shadow {
 					at(shadowKind, would.Action+" "+would.Rule)
 				}

@@ -6,6 +6,7 @@ import (
 	"strings"
 
 	"github.com/postern/postern/internal/mail/address"
+	"github.com/postern/postern/internal/observe/mtalog"
 	"github.com/postern/postern/internal/policy/door"
 )
 
@@ -28,10 +29,11 @@ func domainOf(mailbox string) string {
 func (r *record) view(scope Scope) *Message {
 	m := &Message{ID: r.id}
 	var hidden []string
+	shared := false
 	for _, recipient := range r.recipients() {
 		c := r.courseOf(recipient)
 		if !scope.has(domainOf(recipient)) {
-			c = c.asSeenBySender(scope)
+			c, shared = c.asSeenBySender(scope), true
 		}
 		if c == nil {
 			hidden = append(hidden, recipient)
@@ -42,12 +44,35 @@ func (r *record) view(scope Scope) *Message {
 	if len(m.courses) == 0 {
 		return nil
 	}
+	if shared {
+		r.forgetWhoHeld()
+	}
 	m.hidden = hidden
 	m.describe()
 	for _, c := range m.courses {
 		m.Recipients = append(m.Recipients, m.summary(c))
 	}
 	return m
+}
+
+// borrowsRule reports whether the verdict names another recipient's rule.
+func (v *verdict) borrowsRule() bool { return strings.HasPrefix(v.Reason, door.HeldWithOthers) }
+
+// forgetWhoHeld changes a record that was loaded for a reader with domains. A message
+// is held as a whole, so the rule that held a copy may be another domain's.
+func (r *record) forgetWhoHeld() {
+	for _, a := range r.Attempts {
+		for _, v := range a.Verdicts {
+			if v.borrowsRule() {
+				v.Rule = ""
+			}
+		}
+	}
+	for _, l := range r.Logged {
+		if l.Status == mtalog.Held {
+			l.Reply = ""
+		}
+	}
 }
 
 // asSeenBySender is nil unless a domain of the scope sent the mail. Of another domain's

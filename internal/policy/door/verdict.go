@@ -26,6 +26,9 @@ const (
 	Notify Action = "notify"
 )
 
+// HeldWithOthers begins the Reason for a copy that another recipient's rule holds.
+const HeldWithOthers = "it can only be done to the whole message"
+
 // Reply is an SMTP refusal. The zero Reply refuses nothing.
 type Reply struct {
 	Code   int    // 550

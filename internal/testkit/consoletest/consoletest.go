@@ -36,7 +36,7 @@ const Policy = `
 hostname = "mx.example.org"
 local_domains = ["example.org", "zebra.example"]
 relay.enabled = true
-message = { mixed = "retry", junk_to = "{local}+Junk@{domain}" }
+message = { mixed = "retry", split_limit = 0, junk_to = "{local}+Junk@{domain}" }
 history = { url = "sqlite:history.db", subjects = true }
 contacts.learn = "180d"
 
@@ -70,7 +70,10 @@ action = "hold"
 
 [[destination]]
 match = "zebra.example"
-rule  = [{ name = "zebra's own rule", when = 'sender.domain == "zebra-foe.example"', action = "reject" }]
+rule  = [
+  { name = "zebra's own rule", when = 'sender.domain == "zebra-foe.example"', action = "reject" },
+  { name = "zebra's quarantine", when = 'sender.domain == "press.example"', action = "hold" },
+]
 `
 
 var hash = sync.OnceValues(func() (users.Hash, error) { return users.HashPassword(Password) })
@@ -140,7 +143,8 @@ func notable(now time.Time) []historytest.Mail {
 		{Sender: "pest@example.net", Recipients: to("bob@example.org")},
 		{Sender: `"<b>@x"@odd.example`, Helo: "@SUM(1)<script>", Recipients: to("bob@example.org"), Subject: Hostile},
 		{Sender: "pay@billing.example", Recipients: to("bob@example.org"), Subject: "Invoice 41", QueueID: "4A10000001", Helo: "localhost"},
-		{Sender: "pay@billing.example", Recipients: to("bob@example.org", "zoe@zebra.example"), Subject: "Invoice 42", QueueID: "4A10000002"},
+		{Sender: "desk@press.example", Recipients: to("bob@example.org", "zoe@zebra.example"), Subject: "Invoice 42", QueueID: "4A10000002",
+			Log: []mtalog.Event{{Status: mtalog.Held, Reply: "Held by policy: zebra's quarantine"}}},
 		{Sender: "bounce-7@lists.example.net", From: "carol@example.net", Recipients: to("bob@example.org", "zoe@zebra.example"), Subject: "Lunch on Friday?",
 			QueueID: "4A10000003", ClientName: "mail.example.net", TLS: true},
 	}
