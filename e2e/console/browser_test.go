@@ -194,6 +194,17 @@ func (b *browser) inspect(name string) *browser {
 	return b
 }
 
+// travel moves the browser to another zone, in which the page must then show itself.
+func (b *browser) travel(zone string) {
+	b.t.Helper()
+	emulate(b, emulation.SetTimezoneOverride, emulation.SetTimezoneOverrideParams{TimezoneID: zone})
+	b.evaluate(`setTimeout(() => location.reload()), ""`)
+	proctest.WaitFor(b.t, "the page in "+zone, func() bool {
+		text, _ := chromedp.Run(b.ctx, chromedp.Evaluate[string]("document.body.innerText")) // it fails between two pages
+		return strings.Contains(text, "Times are in "+zone)
+	})
+}
+
 // download clicks a link to a file, and returns the file.
 func (b *browser) download(selector string) string {
 	b.t.Helper()

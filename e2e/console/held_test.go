@@ -21,7 +21,7 @@ func TestHeldMailOfPostfixInABrowser(t *testing.T) {
 		Postern: s.postern, Wiring: []string{"policy.cf", "milter.cf"}, NextHop: inbox.Addr, Settings: "relay_domains = zebra.example",
 	})
 
-	s.open("/held").logIn(consoletest.Postmaster).shows("no queue helper listens").inspect("held-no-helper")
+	s.open("/held").logIn(consoletest.Postmaster).shows("The queue cannot be read", "No queue helper listens").inspect("held-no-helper")
 	l.Start(lab.Binary(t, lab.Serve), "queue-helper", "--mta", "postfix", "--mta-config", mx.Dir, "--listen", socket, "--user", "root").WaitOutput(`"msg":"ready"`)
 	s.open("/held").shows("Nothing is held")
 
@@ -34,7 +34,7 @@ func TestHeldMailOfPostfixInABrowser(t *testing.T) {
 	wanted, unwanted := hold("Invoice 41", "bob@example.org"), hold("Invoice 42", "bob@example.org")
 	shared := hold("Invoice 43", "bob@example.org", "zoe@zebra.example")
 	proctest.WaitFor(t, "the history to know why", func() bool { return strings.Count(s.open("/held").text(), "invoices from strangers") == 3 })
-	s.shows("Invoice 41", "sender.domain = billing.example", "zoe@zebra.example").inspect("held")
+	s.shows("Invoice 41", "sent by pay@billing.example", "sender.domain = billing.example", "zoe@zebra.example").inspect("held")
 
 	s.follow("#logout").logIn(consoletest.Customer).open("/held").shows("Only the site's postmaster").lacks(consoletest.Secret)
 	s.press("Release " + wanted).shows(wanted + " is released").lacks("Invoice 41")
@@ -51,4 +51,6 @@ func TestHeldMailOfPostfixInABrowser(t *testing.T) {
 	inbox.Expect(t, "Invoice 41", "bob@example.org")
 	inbox.Expect(t, "Invoice 42")
 	inbox.Expect(t, "Invoice 43", "bob@example.org", "zoe@zebra.example")
+
+	s.travel("America/Denver")
 }

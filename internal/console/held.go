@@ -3,7 +3,6 @@ package console
 import (
 	"context"
 	"errors"
-	"fmt"
 	"net/http"
 	"slices"
 	"strings"
@@ -23,6 +22,7 @@ var (
 
 type heldPage struct {
 	On       bool
+	Fault    string
 	Messages []heldMessage
 	Paging   paging
 }
@@ -51,7 +51,7 @@ func (v *visit) queue() heldQueue { return v.queueAt(string(v.setup.Config.Conso
 func (v *visit) held() ([]heldMessage, error) {
 	all, err := v.queue().List(v.ctx)
 	if err != nil {
-		return nil, fmt.Errorf("asking for the held mail: %w", err)
+		return nil, err
 	}
 	var visible []heldMessage
 	for _, h := range all {
@@ -73,7 +73,7 @@ func (v *visit) heldPage() error {
 	if page.On {
 		all, err := v.held()
 		if err != nil {
-			return err
+			v.status, page.Fault = http.StatusServiceUnavailable, v.describe(err)
 		}
 		page.Messages, page.Paging = pageOf(all, v.field("page"), "/held?")
 		v.explainHeld(page.Messages)
