@@ -4,6 +4,7 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/postern/postern/internal/inspect/tomltext"
 	"github.com/postern/postern/internal/mail/address"
 )
 
@@ -48,7 +49,7 @@ func (i *dmarcImport) convertVerdicts() error {
 		i.differs(i.settings["RequiredHeaders"], "OpenDMARC judges the first of several From headers and Postern none, so a rule refuses such mail")
 	}
 	if len(i.ignored) > 0 {
-		checked = append(checked, "header_from.domain not in "+array(i.ignored))
+		checked = append(checked, "header_from.domain not in "+tomltext.InlineArray(i.ignored))
 	}
 	add("DMARC", "reject", "550 5.7.1 "+i.rejectText(), `dmarc.disposition == "reject"`)
 	if i.has("HoldQuarantinedMessages") {
@@ -96,10 +97,10 @@ func (i *dmarcImport) ignoredClients() (tests []string, err error) {
 		}
 	}
 	if len(networks) > 0 {
-		tests = append(tests, "listed("+array(networks)+", client.ip)")
+		tests = append(tests, "listed("+tomltext.InlineArray(networks)+", client.ip)")
 	}
 	if len(names) > 0 {
-		tests = append(tests, "listed("+array(names)+", client.name)")
+		tests = append(tests, "listed("+tomltext.InlineArray(names)+", client.name)")
 	}
 	if i.has("IgnoreAuthenticatedClients") {
 		tests = append(tests, `client.login != ""`)

@@ -105,15 +105,6 @@ func (p *Policy) domainsIn(l line) (domains []string) {
 	return domains
 }
 
-// array writes a list for a condition.
-func array(texts []string) string {
-	quoted := make([]string, len(texts))
-	for i, text := range texts {
-		quoted[i] = tomltext.Quote(text)
-	}
-	return "[" + strings.Join(quoted, ", ") + "]"
-}
-
 // asReply keeps text from being read as a template.
 func asReply(text string) string { return strings.ReplaceAll(safetext.Reply(text), "{", "{{") }
 

@@ -142,11 +142,11 @@ func (i *spfImport) reviewTheRest() {
 func (i *spfImport) convertExemptions() {
 	var tests []string
 	if networks := slices.Concat(i.networksIn("skip_addresses"), i.networksIn("Whitelist")); len(networks) > 0 {
-		tests = append(tests, "listed("+array(networks)+", client.ip)")
+		tests = append(tests, "listed("+tomltext.InlineArray(networks)+", client.ip)")
 	}
 	if l := i.settings["HELO_Whitelist"]; l.value != "" {
 		i.differs(l, "policyd-spf looks up the HELO's address; here the client's confirmed name must be the HELO")
-		tests = append(tests, "client.helo in "+array(i.domainsIn(l))+" && client.name == client.helo")
+		tests = append(tests, "client.helo in "+tomltext.InlineArray(i.domainsIn(l))+" && client.name == client.helo")
 	}
 	if l := i.settings["Domain_Whitelist_PTR"]; l.value != "" {
 		i.differs(l, "policyd-spf believes any PTR record; here the name must be forward-confirmed")

@@ -4,6 +4,7 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/postern/postern/internal/inspect/tomltext"
 	"github.com/postern/postern/internal/mail/address"
 	"github.com/postern/postern/internal/mail/safetext"
 )
@@ -80,7 +81,7 @@ func (i *spfImport) convertVerdicts() {
 func (i *spfImport) addScope(s spfScope, strict []string) {
 	i.addRules(s)
 	if len(strict) > 0 {
-		s.name, s.when = s.name+" in a strict domain", append(slices.Clip(s.when), s.domain+" in "+array(strict))
+		s.name, s.when = s.name+" in a strict domain", append(slices.Clip(s.when), s.domain+" in "+tomltext.InlineArray(strict))
 		s.refused, s.mindsErrors = notPass[len(s.refused):], !s.mindsErrors
 		i.addRules(s)
 	}
@@ -98,7 +99,7 @@ func (i *spfImport) addRules(s spfScope) {
 		})
 	}
 	if len(s.refused) > 0 {
-		add("", " in "+array(s.refused), "reject", "550", "5.7.23")
+		add("", " in "+tomltext.InlineArray(s.refused), "reject", "550", "5.7.23")
 	}
 	if s.mindsErrors && i.value("PermError_reject") == "True" {
 		add(", permerror", ` == "permerror"`, "reject", "550", "5.7.24")

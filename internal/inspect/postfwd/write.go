@@ -168,16 +168,12 @@ func conditionText(e expr) string {
 
 // listText spells texts alike for TOML and for a condition. One stands for itself.
 func listText(texts []string) string {
-	const longestLine = 80
-	quoted := make([]string, len(texts))
-	for i, text := range texts {
-		quoted[i] = tomltext.Quote(text)
-	}
-	switch line := strings.Join(quoted, ", "); {
+	const longestLine = 82
+	switch line := tomltext.InlineArray(texts); {
 	case len(texts) == 1:
-		return line
+		return tomltext.Quote(texts[0])
 	case len(line) <= longestLine:
-		return "[" + line + "]"
+		return line
 	}
 	return tomltext.Array(texts)
 }

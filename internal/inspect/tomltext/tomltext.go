@@ -24,6 +24,15 @@ func Array(texts []string) string {
 	return "[" + out.String() + "\n]"
 }
 
+// InlineArray writes an array of strings on one line.
+func InlineArray(texts []string) string {
+	quoted := make([]string, len(texts))
+	for i, text := range texts {
+		quoted[i] = Quote(text)
+	}
+	return "[" + strings.Join(quoted, ", ") + "]"
+}
+
 // Quote writes a basic string of TOML, which has fewer escapes than Go's.
 func Quote(text string) string {
 	var out strings.Builder
