@@ -88,7 +88,12 @@ func testConsole(t *testing.T, bin string) {
 
 	jar, _ := cookiejar.New(nil) // it cannot fail
 	browser := &http.Client{Jar: jar}
-	read := func(response *http.Response, err error) string {
+	read := func(path string, form url.Values) string {
+		ask := browser.Get
+		if form != nil {
+			ask = func(page string) (*http.Response, error) { return browser.PostForm(page, form) }
+		}
+		response, err := ask(told[1] + path)
 		if err != nil {
 			t.Fatal(err)
 		}
@@ -98,13 +103,13 @@ func testConsole(t *testing.T, bin string) {
 	}
 	form := url.Values{"name": {"admin"}, "password": {told[2]}}
 	find := func(path, pattern string) string {
-		return regexp.MustCompile(pattern + "|$").FindStringSubmatch(read(browser.Get(told[1] + path)))[1]
+		return regexp.MustCompile(pattern + "|$").FindStringSubmatch(read(path, nil))[1]
 	}
 	form.Set("proof", find("login", `name="proof" value="(\w+)"`))
-	read(browser.PostForm(told[1]+"login", form))
+	read("login", form)
 	junked := find("?q=watches&verdict=junked", `href="/(message/\d+)`)
 	for path, want := range map[string]string{junked: "check.spam.score", "?q=enquiry": "owner@shop", "overview": "forged sender", "accounts": "shop@example.com"} {
-		if page := read(browser.Get(told[1] + path)); !strings.Contains(page, want) {
+		if page := read(path, nil); !strings.Contains(page, want) {
 			t.Errorf("%s lacks %q:\n%s", path, want, page)
 		}
 	}

@@ -30,7 +30,7 @@ func (m *Message) Story(recipient string) []Step {
 		before = t.attempt
 	}
 	for i := range steps {
-		steps[i].Reply = m.veil(steps[i].Reply)
+		steps[i].Reply, steps[i].Facts = m.veil(steps[i].Reply), m.veilFacts(steps[i].Facts)
 		for j, note := range steps[i].Notes {
 			steps[i].Notes[j] = m.veil(note)
 		}

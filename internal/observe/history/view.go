@@ -151,7 +151,7 @@ func (m *Message) summary(c *course) Recipient {
 	r := Recipient{Address: c.address, Ending: c.ending(), Attempts: c.tries}
 	if v := c.last; v != nil {
 		r.Action, r.Rule, r.Reply, r.Reason = v.Action, v.Rule, m.veil(v.Reply), m.veil(v.Reason)
-		r.Facts, r.To, r.Shadow, r.External = v.Facts, v.To, v.Shadow, v.External
+		r.Facts, r.To, r.Shadow, r.External = m.veilFacts(v.Facts), v.To, v.Shadow, v.External
 	}
 	delivery := func(l *logged) Delivery {
 		d := Delivery{Status: l.Status, Reply: m.veil(l.Reply), Time: l.Time, Relay: l.Relay}
@@ -177,6 +177,17 @@ func (m *Message) veil(text string) string {
 		text = replaceAddress(text, other, "another recipient")
 	}
 	return text
+}
+
+func (m *Message) veilFacts(facts []door.Reading) []door.Reading {
+	if len(m.hidden) == 0 {
+		return facts
+	}
+	var veiled []door.Reading
+	for _, fact := range facts {
+		veiled = append(veiled, door.Reading{Name: m.veil(fact.Name), Value: m.veil(fact.Value), Reason: m.veil(fact.Reason)})
+	}
+	return veiled
 }
 
 // replaceAddress finds an address in any case of its ASCII letters.
