@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"math/rand/v2"
 	"os"
+	"runtime/debug"
 	"strings"
 	"time"
 
@@ -110,33 +111,36 @@ func monthOfMail(n int, at time.Time) historytest.Mail {
 	return m
 }
 
-// fillMonth sends the mail through the engine, on one core while the other writes.
+// fillMonth sends the mail through the engine, on one core while the other writes. Large
+// batches save time. The last are small, to leave the index in as many pieces as a daemon does.
 func (r *run) fillMonth(s *setup.Setup, messages int, end time.Time) {
-	const month, batch = 30 * 24 * time.Hour, 2000
-	batches := make(chan []*history.Entry, 1)
+	const month = 30 * 24 * time.Hour
+	defer debug.SetGCPercent(debug.SetGCPercent(400))
+	type batch struct {
+		entries []*history.Entry
+		end     time.Time
+	}
+	batches := make(chan batch, 1)
 	go func() {
 		defer close(batches)
 		for n := 0; n < messages && r.t.Context().Err() == nil; {
 			var mail []historytest.Mail
-			for last := min(n+batch, messages); n < last; n++ {
+			for last := n + min(20_000, (messages-n)/100+1); n < last; n++ {
 				mail = append(mail, monthOfMail(n, end.Add(month/time.Duration(messages)*time.Duration(n)-month)))
 			}
 			entries, err := historytest.Entries(r.t.Context(), s, mail)
 			if err != nil {
 				r.t.Error(err)
 			}
-			batches <- entries
+			batches <- batch{entries, mail[len(mail)-1].Time}
 		}
 	}()
-	for entries := range batches {
-		must(r.t, s.History.Write(r.t.Context(), entries))
-	}
-	// A daemon would have swept the expired links a few times by now.
-	for sweeps := 0; sweeps < 400; {
-		more, err := s.History.Tidy(r.t.Context(), end)
-		must(r.t, err)
-		if !more {
-			sweeps++
+	for b := range batches {
+		must(r.t, s.History.Write(r.t.Context(), b.entries))
+		for steps, more := len(b.entries)/5000, true; steps > 0 || more; steps-- {
+			var err error
+			more, err = s.History.Tidy(r.t.Context(), b.end)
+			must(r.t, err)
 		}
 	}
 }
