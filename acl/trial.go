@@ -124,7 +124,7 @@ func (t *trial) evaluate(when *test) bool {
 	if err != nil {
 		// As in int(header("X")). It would fail at every try, and the mistake may be
 		// the rule's, so the message is neither deferred nor refused, but held.
-		t.fail(&fault{cause: "its condition failed: " + err.Error(), theirs: true})
+		t.fail(&fault{cause: door.ConditionFailed + err.Error(), theirs: true})
 	}
 	return holds
 }

@@ -67,6 +67,12 @@ groups:
         annotations:
           summary: "Decisions are missing from the log, because its reader is blocked"
 
+      - alert: PosternLosingHistory
+        expr: increase(postern_history_dropped_total[15m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "Messages are missing from the history, because its store is slow, full or down"
+
   - name: backup MX
     rules:
       - alert: BackupMXDown

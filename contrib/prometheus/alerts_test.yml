@@ -69,6 +69,8 @@ tests:
       - {series: 'postern_notices_waiting{instance="mended"}', values: "2x30 0 1x40"}
       - {series: 'postern_log_lines_dropped_total{instance="lasting"}', values: "0+1x70"}
       - {series: 'postern_log_lines_dropped_total{instance="mended"}', values: "0 9x70"}
+      - {series: 'postern_history_dropped_total{instance="lasting"}', values: "0+1x70"}
+      - {series: 'postern_history_dropped_total{instance="mended"}', values: "0 9x70"}
     promql_expr_test:
       - expr: *firing
         eval_time: 65m
@@ -77,6 +79,7 @@ tests:
           - {labels: '{alertname="PosternListStale", instance="lasting"}', value: 1}
           - {labels: '{alertname="PosternNoticesStuck", instance="lasting"}', value: 1}
           - {labels: '{alertname="PosternLosingLogLines", instance="lasting"}', value: 1}
+          - {labels: '{alertname="PosternLosingHistory", instance="lasting"}', value: 1}
 
   - name: a backup is down, or gone from the MX set
     interval: 1m

@@ -26,10 +26,7 @@ func (c *checkCommand) Run(env *environment) error {
 		warnings, tests := append(warningsOf(s), srsWarnings(env.ctx, s)...), selftest.Run(env.ctx, s)
 		// Only warnings, since the daemons must start while a server is down.
 		for _, failure := range failures {
-			warnings = append(warnings, "warning: the table "+failure.Error())
-		}
-		if s.History != nil {
-			warnings = append(warnings, historyWarnings(env.ctx, s.History)...)
+			warnings = append(warnings, "warning: "+failure.Error())
 		}
 		faults := page.New()
 		for _, problem := range append(tests.Errors, tests.Failures...) {

@@ -8,6 +8,7 @@ import (
 	"os"
 	"os/user"
 	"path/filepath"
+	"slices"
 	"strconv"
 	"strings"
 	"syscall"
@@ -23,15 +24,25 @@ const (
 	policyFolder = "/etc/postern"
 )
 
-// checkAccess returns the failures of the tables' servers. It tries them as the
+// checkAccess returns the failures of the tables' servers and the history. It tries them as the
 // daemons' user if it can, since a server may let root in and not that user.
 func checkAccess(env *environment, s *setup.Setup, name string) (failures []error, err error) {
 	tried := false
-	err = loadAsDaemon(env, s, name, func(theirs *setup.Setup) { failures, tried = theirs.Lists.TryServers(env.ctx), true })
+	err = loadAsDaemon(env, s, name, func(theirs *setup.Setup) { failures, tried = tryServers(env, theirs), true })
 	if err == nil && !tried {
-		failures = s.Lists.TryServers(env.ctx)
+		failures = tryServers(env, s)
 	}
 	return failures, err
+}
+
+func tryServers(env *environment, s *setup.Setup) (failures []error) {
+	for _, failure := range s.Lists.TryServers(env.ctx) {
+		failures = append(failures, fmt.Errorf("the table %w", failure))
+	}
+	if s.History != nil {
+		failures = append(failures, s.History.Check(env.ctx))
+	}
+	return slices.DeleteFunc(failures, func(err error) bool { return err == nil })
 }
 
 // loadAsDaemon loads the policy once more, as the daemons' user, and gives it to
@@ -70,26 +81,18 @@ func loadAsDaemon(env *environment, s *setup.Setup, name string, try func(*setup
 	})
 }
 
-// stateAccess looks at the SQLite files that exist, since loading does not open them.
+// stateAccess looks at an SQLite store that exists, since loading does not open it.
 func stateAccess(s *setup.Setup, dir string) error {
 	path, isFile := strings.CutPrefix(cmp.Or(s.Config.State.URL, "sqlite:state.db"), "sqlite:")
+	if !isFile {
+		return nil
+	}
 	if !filepath.IsAbs(path) {
 		path = filepath.Join(dir, path)
 	}
-	var err error
-	if isFile {
-		err = mayUse("state.url", path)
-	}
-	if err == nil && s.History != nil && s.History.File() != "" {
-		err = mayUse("history.url", s.History.File())
-	}
-	return err
-}
-
-func mayUse(key, path string) error {
 	err := unix.Faccessat(unix.AT_FDCWD, path, unix.R_OK|unix.W_OK, unix.AT_EACCESS)
 	if errors.Is(err, fs.ErrPermission) {
-		return fmt.Errorf("%s: %s cannot be read and written: %w", key, path, err)
+		return fmt.Errorf("state.url: %s cannot be read and written: %w", path, err)
 	}
 	return nil
 }

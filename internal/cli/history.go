@@ -1,7 +1,6 @@
 package cli
 
 import (
-	"context"
 	"errors"
 	"fmt"
 	"path/filepath"
@@ -49,17 +48,6 @@ func (e *environment) withHistory(work func(*history.Store) error) error {
 		return fmt.Errorf("%s: %w", e.config, errNoHistory)
 	}
 	return work(store)
-}
-
-// historyWarnings are never errors, since mail must flow while the history is down.
-func historyWarnings(ctx context.Context, store *history.Store) []string {
-	ctx, cancel := context.WithTimeout(ctx, 10*time.Second)
-	defer cancel()
-	_, err := store.Size(ctx)
-	if err != nil {
-		return []string{"warning: " + err.Error()}
-	}
-	return nil
 }
 
 // historyFlags make a command read the history in place of a log.

@@ -26,7 +26,7 @@ func tryAsDaemon(env *environment, files []string) []string {
 	err := env.withPolicy(func(s *setup.Setup) error {
 		failures, err := checkAccess(env, s, "")
 		for _, failure := range failures {
-			notes = append(notes, fmt.Sprintf("Mail that needs this table is deferred until it answers: %v", failure))
+			notes = append(notes, fmt.Sprintf("Mail that needs it is deferred until it answers: %v", failure))
 		}
 		return err
 	})

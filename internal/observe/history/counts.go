@@ -72,7 +72,7 @@ func (c conn) count(entries []*Entry) error {
 			continue
 		}
 		add := func(domain string, ownPolicy bool) {
-			at := func(kind, name string) { totals[counter{hourOf(a.Time), domain, kind, name}]++ }
+			at := func(kind, name string) { totals[counter{hourOf(a.Time), domain, kind, clip(name)}]++ }
 			at(senderKind, strings.ToLower(a.Sender))
 			if a.Login != "" && (domain == "" || domain == a.owner()) {
 				at(loginKind, address.Fold(a.Login))
@@ -104,7 +104,7 @@ func (c conn) count(entries []*Entry) error {
 	}
 	var values []any
 	for k, total := range totals {
-		values = append(values, k.hour, k.domain, k.kind, clip(k.name), total)
+		values = append(values, k.hour, k.domain, k.kind, k.name, total)
 	}
 	return c.insert("INSERT INTO postern_counts VALUES %s ON CONFLICT (hour, domain, kind, name) DO UPDATE SET total = postern_counts.total + excluded.total", 5, values)
 }

@@ -23,6 +23,8 @@ const (
 	mostFacts   = 20
 )
 
+const withheld = "(not kept)"
+
 // Verdict makes the Entry for a decision.
 func (s *Store) Verdict(d *door.Decision, e *door.Evidence) *Entry {
 	entry := &Entry{
@@ -40,6 +42,8 @@ func (s *Store) Verdict(d *door.Decision, e *door.Evidence) *Entry {
 	}
 	if s.subjects {
 		entry.attempt.Subject = clip(e.Subject)
+	} else if start, _, quotes := strings.Cut(entry.verdict.Reason, door.ConditionFailed); quotes && e.Subject != "" {
+		entry.verdict.Reason = start + door.ConditionFailed + withheld
 	}
 	for _, fact := range e.Facts[:min(len(e.Facts), mostFacts)] {
 		entry.verdict.Facts = append(entry.verdict.Facts, s.keptOf(fact, e.Subject))
@@ -49,7 +53,6 @@ func (s *Store) Verdict(d *door.Decision, e *door.Evidence) *Entry {
 
 // keptOf sees to it that a rule which reads the Subject does not bring it in by the back door.
 func (s *Store) keptOf(fact door.Reading, subject string) door.Reading {
-	const withheld = "(not kept)"
 	if !s.subjects && strings.HasSuffix(strings.ToLower(fact.Name), `("subject")`) {
 		fact.Value = withheld
 	}

@@ -6,3 +6,5 @@ func (s *Store) AtHost(name string) *Store {
 	other.host = name
 	return &other
 }
+
+var Position = (*Store).position

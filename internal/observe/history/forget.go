@@ -2,7 +2,6 @@ package history
 
 import (
 	"context"
-	"encoding/json"
 	"errors"
 	"fmt"
 	"math"
@@ -69,17 +68,14 @@ func (s *Store) forgetIn(c conn, ids []ID, is func(string) bool) error {
 			continue
 		}
 		r.terms = s.termsOf(r)
-		err = r.strikeOut(is)
-		if err != nil {
-			return err
-		}
+		r.strikeOut(is)
 		changed = append(changed, r)
 	}
 	return errors.Join(s.remove(c, gone), s.save(c, changed))
 }
 
 // strikeOut takes a recipient out of a message that others got too.
-func (r *record) strikeOut(is func(string) bool) error {
+func (r *record) strikeOut(is func(string) bool) {
 	var spellings []string
 	strike := func(text string) bool {
 		if is(text) {
@@ -96,15 +92,26 @@ func (r *record) strikeOut(is func(string) bool) error {
 	r.Logged = slices.DeleteFunc(r.Logged, func(l *logged) bool { return strike(l.Original) || strike(l.Recipient) })
 
 	// The others' replies, reasons and facts may name the address too.
-	encoded, err := json.Marshal(r)
-	if err != nil {
-		return err
+	blank := func(texts ...*string) {
+		for _, text := range texts {
+			for _, spelling := range spellings {
+				*text = replaceAddress(*text, spelling, "(forgotten)")
+			}
+		}
 	}
-	text := string(encoded)
-	for _, spelling := range spellings {
-		quoted, _ := json.Marshal(spelling) // a string cannot fail
-		text = replaceAddress(text, string(quoted[1:len(quoted)-1]), "(forgotten)")
+	for _, a := range r.Attempts {
+		blank(&a.Subject)
+		for _, v := range a.Verdicts {
+			blank(&v.Reply, &v.Reason)
+			for i := range v.Facts {
+				blank(&v.Facts[i].Name, &v.Facts[i].Value, &v.Facts[i].Reason)
+			}
+			for i := range v.Shadow {
+				blank(&v.Shadow[i].Reply)
+			}
+		}
 	}
-	r.Attempts, r.Logged = nil, nil
-	return json.Unmarshal([]byte(text), r)
+	for _, l := range r.Logged {
+		blank(&l.Reply)
+	}
 }

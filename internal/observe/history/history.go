@@ -12,9 +12,12 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io/fs"
 	"path/filepath"
 	"strings"
 	"time"
+
+	"golang.org/x/sys/unix"
 
 	"github.com/postern/postern/internal/conf/config"
 	"github.com/postern/postern/internal/conf/tomlfile"
@@ -143,6 +146,23 @@ func (s *Store) Size(ctx context.Context) (bytes int64, err error) {
 		return err
 	})
 	return bytes, err
+}
+
+// Check reports why this process could not keep the history. It changes nothing.
+func (s *Store) Check(ctx context.Context) error {
+	ctx, cancel := context.WithTimeout(ctx, 10*time.Second)
+	defer cancel()
+	_, err := s.Size(ctx)
+	if err != nil || s.file == "" {
+		return err
+	}
+	for _, path := range []string{filepath.Dir(s.file), s.file} {
+		err = unix.Faccessat(unix.AT_FDCWD, path, unix.W_OK, unix.AT_EACCESS)
+		if err != nil && (path != s.file || !errors.Is(err, fs.ErrNotExist)) {
+			return s.named(fmt.Errorf("%s cannot be written: %w", path, err))
+		}
+	}
+	return nil
 }
 
 func (d *database) named(err error) error {

@@ -4,11 +4,13 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"slices"
 	"strconv"
 	"strings"
 	"time"
 
 	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/pgconn"
 	"github.com/jackc/pgx/v5/stdlib"
 )
 
@@ -95,6 +97,12 @@ func (postgres) candidates(c conn, wanted []clause, within span, limit int) ([]I
 			terms[0], within.from, within.before, hasAll(terms[1:]), others, limit))
 	}
 	return c.ids("SELECT message FROM ("+strings.Join(walks, " UNION ")+") found ORDER BY message DESC LIMIT ?", limit)
+}
+
+// refusesData reports whether PostgreSQL objects to what was sent, and so would at every try.
+func refusesData(err error) bool {
+	refusal, refused := errors.AsType[*pgconn.PgError](err)
+	return refused && slices.Contains([]string{"21", "22", "23", "54"}, refusal.Code[:min(len(refusal.Code), 2)])
 }
 
 func (postgres) size(c conn) (bytes int64, err error) {

@@ -1,9 +1,10 @@
 package history
 
 import (
-	"cmp"
 	"context"
+	"fmt"
 	"log/slog"
+	"runtime/debug"
 	"sync/atomic"
 	"time"
 
@@ -31,12 +32,25 @@ type Recorder struct {
 // NewRecorder returns a Recorder that has no Store yet.
 func NewRecorder() *Recorder {
 	r := &Recorder{made: time.Now()}
-	r.queue = backlog.New("history", func(ctx context.Context, entries []*Entry) (int, error) {
-		ctx, cancel := context.WithTimeout(ctx, writeTime)
-		defer cancel()
-		return 0, r.store.Load().Write(ctx, entries)
-	}).Paced(gather, mostEntries)
+	r.queue = backlog.New("history", r.write).Paced(gather, mostEntries)
 	return r
+}
+
+// write gives up on a batch that would block all those behind it. Nor may a fault
+// in the history's own code take the mail with it.
+func (r *Recorder) write(ctx context.Context, entries []*Entry) (_ int, err error) {
+	defer func() {
+		if fault := recover(); fault != nil {
+			err = fmt.Errorf("%w after a panic: %v\n%s", backlog.ErrHopeless, fault, debug.Stack())
+		}
+	}()
+	ctx, cancel := context.WithTimeout(ctx, writeTime)
+	defer cancel()
+	err = r.store.Load().Write(ctx, entries)
+	if refusesData(err) {
+		err = fmt.Errorf("%w: %w", backlog.ErrHopeless, err)
+	}
+	return 0, err
 }
 
 // Use puts a Store in force, and returns what acl tells of each verdict.
@@ -76,16 +90,14 @@ func (r *Recorder) tidy(ctx context.Context, log *slog.Logger) {
 // safe on disk, so it waits for a slow store where a verdict would be dropped.
 func (r *Recorder) Follow(ctx context.Context, also func(mtalog.Event), log *slog.Logger) {
 	s := r.store.Load()
-	var position string
-	for s.read(ctx, func(c conn) (err error) {
-		position, err = c.mark(s.positionMark())
-		return err
-	}) != nil {
+	position, err := s.position(ctx, mtalog.Since(r.made))
+	for err != nil {
 		if !rest(ctx, time.Second) {
 			return
 		}
+		position, err = s.position(ctx, mtalog.Since(r.made))
 	}
-	mtalog.Follow(ctx, s.mtaLog, cmp.Or(mtalog.Position(position), mtalog.Since(r.made)), func(e mtalog.Event) {
+	mtalog.Follow(ctx, s.mtaLog, position, func(e mtalog.Event) {
 		for r.Count().Waiting > 2*mostEntries {
 			if !rest(ctx, stepPause) {
 				return

@@ -163,6 +163,22 @@ func TestAVerdictKeepsTheFactsThatItsRuleRead(t *testing.T) {
 	}
 }
 
+func TestAnErrorThatQuotesTheSubjectIsNotKept(t *testing.T) {
+	s := load(t, "[[rule]]\nwhen = 'int(header(\"Subject\")) > 5'\naction = 'reject'")
+	check(t, historytest.Fill(t.Context(), s, []historytest.Mail{{Sender: "a@b.example", Subject: "Diagnosis", Recipients: to("bob@example.org")}}))
+	equal(t, search(t, s.History, query{})[0].Recipients[0].Reason, "its condition failed: (not kept)")
+}
+
+func TestARuleThatReadsTheHeaderShowsNoOtherDomainsRecipient(t *testing.T) {
+	s := load(t, "[[rule]]\nwhen = 'header(\"To\") != \"\"'\naction = 'junk'")
+	check(t, historytest.Fill(t.Context(), s, []historytest.Mail{{
+		Sender: "a@b.example", Header: "To: cy@example.com, Bob@example.org\n", Recipients: to("bob@example.org", "cy@example.com"),
+	}}))
+	m := search(t, s.History, query{Scope: history.Scope{"example.com"}})[0]
+	equal(t, m.Recipients[0].Facts[0].Value, "cy@example.com, another recipient")
+	equal(t, strings.Contains(everythingOf(t, m), "Bob@"), false)
+}
+
 func TestDecisionsComeBackAsTheLogHasThem(t *testing.T) {
 	s := load(t, "")
 	fillWeek(t, s)

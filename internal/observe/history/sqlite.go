@@ -32,7 +32,10 @@ func openSQLite(path string) (*database, error) {
 func (s sqlite) exists(c conn) (bool, error) {
 	info, err := os.Stat(s.path)
 	switch {
-	case errors.Is(err, fs.ErrNotExist), err == nil && info.Size() == 0:
+	case errors.Is(err, fs.ErrNotExist):
+		_, err = os.Stat(filepath.Dir(s.path))
+		return false, err
+	case err == nil && info.Size() == 0:
 		return false, nil
 	case err != nil:
 		return false, err

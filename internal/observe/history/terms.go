@@ -63,6 +63,13 @@ func (s *Store) termsOf(r *record) []term {
 	for i := range m.Recipients {
 		s.recipientValues(&m.Recipients[i], m.courses[i], add)
 	}
+	// Forget must also find the copies that are no recipient's, such as those of always_bcc.
+	for _, l := range r.Logged {
+		if !slices.ContainsFunc(m.courses, func(c *course) bool { return c.address == l.Recipient }) {
+			s.addressValues(toField, l.Recipient, add)
+		}
+		s.addressValues(toField, l.Original, add)
+	}
 	slices.Sort(terms)
 	return slices.Compact(terms)
 }

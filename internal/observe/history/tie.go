@@ -107,7 +107,8 @@ func hasQueueID(e *Entry, r *record) bool {
 		case a.Host != seen.Host || a.QueueID != seen.QueueID:
 			return false
 		case e.logged != nil:
-			return apart < longestLag || mayBeEqual(a.MessageID, seen.MessageID)
+			// The log may spell an odd Message-ID in its own way.
+			return mayBeEqual(a.MessageID, seen.MessageID) || apart < longestLag && a.Door != "" && mayBeEqual(a.Sender, seen.Sender)
 		default:
 			return apart < longestData && (a.Door == "" || strings.EqualFold(a.Sender, seen.Sender) && (a.Door != seen.Door || a.ID == seen.ID))
 		}
@@ -229,8 +230,10 @@ func awaitsRetry(e *Entry, r *record) bool {
 		return false
 	}
 	// If the Message-ID is known, a recipient that passes RCPT must wait to show the same.
-	known := r.messageID()
-	if known != "" && known != e.attempt.MessageID && (e.verdict.judged() || e.refusal() == "") {
+	// Postfix shows policyd none.
+	known, a := r.messageID(), &e.attempt
+	willShowID := e.logged == nil && e.verdict.open() && (a.Door != "policyd" || a.MTA != "" || a.Part == door.Front)
+	if known != "" && willShowID || !mayBeEqual(known, a.MessageID) {
 		return false
 	}
 	return strings.EqualFold(first.Sender, e.attempt.Sender) && r.courseOf(e.recipient()).ending() == Deferred
@@ -293,7 +296,11 @@ func (r *record) add(e *Entry) *attempt {
 }
 
 // addLogged keeps only the latest of a copy's deferrals, and a line that is read twice only once.
+// Of a very large alias it keeps the first copies, and then some more that were not sent.
 func (r *record) addLogged(l logged) {
+	if len(r.Logged) >= 2*mostVerdicts || len(r.Logged) >= mostVerdicts && l.Status == mtalog.Sent && !r.hasDeferred(l) {
+		return
+	}
 	earlier := find(r.Logged, func(old *logged) bool {
 		return old.QueueID == l.QueueID && old.Host == l.Host && old.Status == l.Status &&
 			old.Recipient == l.Recipient && old.Original == l.Original && (l.Status == mtalog.Deferred || old.Time.Equal(l.Time))
@@ -306,6 +313,10 @@ func (r *record) addLogged(l logged) {
 		r.Logged = slices.DeleteFunc(r.Logged, func(old *logged) bool { return old == earlier })
 	}
 	r.Logged = append(r.Logged, &l)
+}
+
+func (r *record) hasDeferred(l logged) bool {
+	return slices.ContainsFunc(r.Logged, func(old *logged) bool { return old.Status == mtalog.Deferred && old.Recipient == l.Recipient })
 }
 
 // join makes one record of two. The older keeps its id.

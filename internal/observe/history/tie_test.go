@@ -117,8 +117,12 @@ func TestWhatBelongsToOneMessageIsTied(t *testing.T) {
 		"a remote's id":             {accepted + "milter#2 accept cy q=B m=2 +1s; log sent bob q=A m=1 next=B", "bob delivered | cy accepted"},
 		"a loop":                    {accepted + "log sent bob q=A m=1 next=B; log sent bob q=B m=1 next=B", "bob delivered"},
 		"an id used again":          {accepted + "log sent bob q=A m=1; log bounced cy q=A m=2 +5h", "bob delivered | cy bounced"},
-		"an id at two hosts":        {accepted + "Log bounced cy q=A m=2 +1s", "bob accepted | cy bounced"},
-		"local mail":                {"log sent bob q=A m=1; log sent bob q=A m=1; log deferred cy q=A m=1", "bob delivered, cy delayed"},
+		"an id used again at once":  {accepted + "log sent bob q=A m=1; log bounced bob q=A m=2 from=root +9s", "bob delivered | bob bounced"},
+		"policyd sees no Message-ID": {
+			"policyd#0 defer bob -9m; policyd#0 accept cy q=Z -9m; log sent cy q=Z m=1 -9m; policyd#1 accept bob q=A; log sent bob q=A m=1",
+			"bob delivered x2, cy delivered"},
+		"an id at two hosts": {accepted + "Log bounced cy q=A m=2 +1s", "bob accepted | cy bounced"},
+		"local mail":         {"log sent bob q=A m=1; log sent bob q=A m=1; log deferred cy q=A m=1", "bob delivered, cy delayed"},
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()

@@ -11,6 +11,7 @@ import (
 
 	"github.com/postern/postern/internal/host/setup"
 	"github.com/postern/postern/internal/observe/history"
+	"github.com/postern/postern/internal/observe/mtalog"
 	"github.com/postern/postern/internal/testkit/dbtest"
 	"github.com/postern/postern/internal/testkit/historytest"
 )
@@ -158,5 +159,49 @@ func TestHostsThatWriteAtOnceLoseNothing(t *testing.T) {
 			check(t, <-errs)
 		}
 		equal(t, len(search(t, hosts[0].History, query{From: "many.example", Limit: 200})), 100)
+	}
+}
+
+func TestForgetLeavesAddressesThatOnlyLookAlike(t *testing.T) {
+	s := load(t, "")
+	check(t, historytest.Fill(t.Context(), s, []historytest.Mail{{
+		Sender: "joann@example.org", Recipients: to("ann@example.org", "maryann@example.org"),
+		Log: []mtalog.Event{
+			{Status: mtalog.Sent, Recipient: "maryann@example.org", Reply: "250 <maryann@example.org> <Ann@example.org> ann@example.org.uk"},
+			{Status: mtalog.Sent, Recipient: "bcc@example.org"},
+		},
+	}}))
+	for _, person := range []string{"ann@example.org", "bcc@example.org"} {
+		count, err := s.History.Forget(t.Context(), person)
+		check(t, err)
+		equal(t, count, 1)
+	}
+	m := search(t, s.History, query{To: "maryann@example.org", From: "joann@example.org"})[0]
+	equal(t, m.Recipients[0].Delivery.Reply, "250 <maryann@example.org> <(forgotten)> ann@example.org.uk")
+}
+
+func TestNoMailJamsTheWriter(t *testing.T) {
+	inBoth(t, "", func(t *testing.T, s *setup.Setup) {
+		long := strings.Repeat("Ⱥ", 100) // half as long again in lower case
+		list := historytest.Mail{Sender: "list@example.net", Recipients: to("all@example.org")}
+		for i := range 5000 {
+			list.Log = append(list.Log, mtalog.Event{Status: mtalog.Sent, Original: "all@example.org", Recipient: fmt.Sprint(i, "@example.org")})
+		}
+		list.Log[4999].Status = mtalog.Bounced
+		check(t, historytest.Fill(t.Context(), s, []historytest.Mail{
+			{Sender: long + "a@example.net", Recipients: to("a@example.org")}, {Sender: long + "b@example.net", Recipients: to("b@example.org")},
+			{Sender: "\x00\xff@example.net", Recipients: to("c@example.org")}, list,
+		}))
+		equal(t, endings(t, s.History), "a accepted | b accepted | c accepted | all bounced")
+		equal(t, len(search(t, s.History, query{Limit: 1})[0].Recipients[0].Copies), 3001)
+	})
+}
+
+func TestTheFirstPlaceInTheLogIsKeptBeforeAnyEvent(t *testing.T) {
+	s := load(t, "mta_log = 'journal'").History
+	for _, first := range []mtalog.Position{"at the first start", "at the second"} {
+		position, err := history.Position(s, t.Context(), first)
+		check(t, err)
+		equal(t, position, "at the first start")
 	}
 }

@@ -2,6 +2,7 @@ package history
 
 import (
 	"cmp"
+	"regexp"
 	"slices"
 	"strings"
 
@@ -190,13 +191,16 @@ func (m *Message) veilFacts(facts []door.Reading) []door.Reading {
 	return veiled
 }
 
-// replaceAddress finds an address in any case of its ASCII letters.
+// replaceAddress finds an address in any case of its letters, but not as part of a longer one.
 func replaceAddress(text, mailbox, with string) string {
 	for at := 0; mailbox != "" && at+len(mailbox) <= len(text); at++ {
-		if strings.EqualFold(text[at:at+len(mailbox)], mailbox) {
-			text = text[:at] + with + text[at+len(mailbox):]
+		before, after := text[:at], text[at+len(mailbox):]
+		if strings.EqualFold(text[at:at+len(mailbox)], mailbox) && !endsInName.MatchString(before) && !beginsInDomain.MatchString(after) {
+			text = before + with + after
 			at += len(with) - 1
 		}
 	}
 	return text
 }
+
+var endsInName, beginsInDomain = regexp.MustCompile(`[\pL\pN_+.-]$`), regexp.MustCompile(`^[.-]?[\pL\pN]`)

@@ -62,6 +62,19 @@ func (s *Store) Write(ctx context.Context, entries []*Entry) error {
 	})
 }
 
+// position is where to go on in the MTA's log. The first time that is first, which is then stored.
+func (s *Store) position(ctx context.Context, first mtalog.Position) (position mtalog.Position, err error) {
+	err = s.write(ctx, func(c conn) error {
+		stored, err := c.mark(s.positionMark())
+		if err != nil {
+			return err
+		}
+		position = cmp.Or(mtalog.Position(stored), first)
+		return c.setMark(s.positionMark(), string(position))
+	})
+	return position, err
+}
+
 // positionMark has the machine's name, since hosts may share a policy file and so a hostname.
 func (s *Store) positionMark() string {
 	machine, _ := os.Hostname()

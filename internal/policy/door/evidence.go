@@ -19,3 +19,6 @@ type Score struct {
 	Hit   bool    `json:"hit,omitempty"`
 	Score float64 `json:"score"`
 }
+
+// ConditionFailed stands in a reason before an error that may quote the message.
+const ConditionFailed = "its condition failed: "
