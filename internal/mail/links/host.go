@@ -29,6 +29,24 @@ func inHost(r rune) bool {
 	return unicode.In(r, unicode.L, unicode.M, unicode.N, unicode.Cf, unicode.So) || strings.ContainsRune(wideDots, r)
 }
 
+// maxName is the most characters that a name in the DNS has (RFC 1035 2.3.4).
+const maxName = 253
+
+// hostMayGoOn reports whether all of text could be the start of a host. Prose in a
+// script without spaces could not: it has too many letters that no browser drops.
+func hostMayGoOn(text string) bool {
+	letters := 0
+	for _, r := range text {
+		if !inHost(r) {
+			return false
+		}
+		if unicode.IsLetter(r) && unicode.In(r, unicode.Han, unicode.Hiragana, unicode.Katakana, unicode.Thai, unicode.Lao, unicode.Khmer, unicode.Myanmar) {
+			letters++
+		}
+	}
+	return letters <= maxName
+}
+
 // withoutProse cuts off what only follows a host in a sentence: a full stop, or the
 // next words of a language that has no spaces.
 func withoutProse(host string) string {

@@ -28,6 +28,7 @@ const (
 const (
 	behind     = 64 // bytes that are looked at ahead of a mark
 	windowSize = 16 << 10
+	longEntity = 16 // more than an entity for "@" takes, unless it is padded with zeros
 )
 
 // Finder gathers the links of one message. Its zero value is ready.
@@ -40,6 +41,9 @@ type Finder struct {
 	links  int
 	hosts  map[string]bool
 	window []byte
+	// mayBeLogin is set while the text after a host runs on, past MaxStart, with
+	// nothing that ends a link. It is prose, unless an "@" is still to come.
+	mayBeLogin bool
 }
 
 // Scan reads UTF-8 text to its end. The only errors are those of r.
@@ -47,6 +51,7 @@ func (f *Finder) Scan(r io.Reader, isHTML bool) error {
 	if f.window == nil {
 		f.window, f.hosts = make([]byte, windowSize), map[string]bool{}
 	}
+	f.mayBeLogin = false
 	for kept, from := 0, 0; f.links <= MaxLinks; {
 		n, err := io.ReadFull(r, f.window[kept:])
 		text := f.window[:kept+n]
@@ -66,6 +71,9 @@ func (f *Finder) Scan(r io.Reader, isHTML bool) error {
 // search follows the marks in text[from:to].
 func (f *Finder) search(text []byte, from, to int, isHTML bool) {
 	for i := from; i < to; i++ {
+		if f.mayBeLogin {
+			f.watchForLogin(text[min(i+MaxStart-longEntity, len(text)):], isHTML)
+		}
 		mark := text[i]
 		if mark != ':' && mark != '.' && mark != '=' {
 			continue
@@ -88,18 +96,42 @@ func (f *Finder) search(text []byte, from, to int, isHTML bool) {
 	}
 }
 
+// watchForLogin is shown each position in turn, from the last ones that addWritten saw.
+func (f *Finder) watchForLogin(text []byte, isHTML bool) {
+	switch {
+	case len(text) == 0 || strings.IndexByte(writtenEnds, text[0]) >= 0:
+		f.mayBeLogin = false
+	case text[0] == '@':
+		f.Truncated = true
+	case text[0] == '&' && isHTML:
+		entity := string(text[:min(longEntity, len(text))])
+		f.Truncated = f.Truncated || html.UnescapeString(entity)[0] == '@' || strings.Contains(entity, "00000")
+	}
+}
+
 func (f *Finder) admit() bool {
 	f.links++
 	f.Truncated = f.Truncated || f.links > MaxLinks
 	return f.links <= MaxLinks
 }
 
-const spaces = " \t\r\n\f"
+const (
+	spaces      = " \t\r\n\f"
+	writtenEnds = spaces + `<>"/\?`
+)
 
 // isLinkAttribute also takes a name that is too far back to be seen.
 func isLinkAttribute(before []byte) bool {
 	name := bytes.TrimRight(before, spaces)
-	return len(name) < len("background") && len(before) == behind || endsWithAny(name, "href", "src", "action", "background")
+	return len(name) < len("background") && len(before) == behind ||
+		endsWithAny(name, "href", "src", "action", "background") && !isQueryKey(name)
+}
+
+// isQueryKey reports whether text ends as "?action" or "&amp;utm_src" does. No
+// attribute's name can begin there.
+func isQueryKey(text []byte) bool {
+	text = bytes.TrimRightFunc(text, inHost)
+	return len(text) > 0 && strings.IndexByte("?&;#", text[len(text)-1]) >= 0
 }
 
 func endsWithAny(text []byte, words ...string) bool {
@@ -129,8 +161,13 @@ func namesAStandard(before []byte) bool {
 
 // addWritten reads a link in running text, from its host on. If cut, the text goes on.
 func (f *Finder) addWritten(text []byte, cut, isHTML bool) {
-	if end := bytes.IndexAny(text, spaces+`<>"/\?`); end >= 0 {
+	if end := bytes.IndexAny(text, writtenEnds); end >= 0 {
 		text, cut = text[:end], false
+	}
+	if cut && isHTML {
+		whole := withoutCutEntity(text)
+		f.Truncated = f.Truncated || len(text)-len(whole) >= longEntity
+		text = whole
 	}
 	authority := string(text)
 	if isHTML {
@@ -138,9 +175,14 @@ func (f *Finder) addWritten(text []byte, cut, isHTML bool) {
 	}
 	authority, ended := cutAuthority(authority)
 	f.links += len(authority) / longLabel // a long one is as much work as several
-	f.Truncated = f.Truncated || cut && !ended || f.links > MaxLinks
+	f.Truncated = f.Truncated || f.links > MaxLinks
+	afterLogin := authority[strings.LastIndexByte(authority, '@')+1:]
+	if cut && !ended {
+		f.mayBeLogin = true
+		f.Truncated = f.Truncated || hostMayGoOn(afterLogin)
+	}
 	// A mail program may end the link at a comma that a browser would take for part of a login.
-	for _, host := range []string{authority[strings.LastIndexByte(authority, '@')+1:], loginIfHost(authority)} {
+	for _, host := range []string{afterLogin, loginIfHost(authority)} {
 		if end := strings.IndexFunc(host, func(r rune) bool { return !inHost(r) }); end >= 0 {
 			host = host[:end]
 		}
@@ -148,10 +190,19 @@ func (f *Finder) addWritten(text []byte, cut, isHTML bool) {
 	}
 }
 
+// withoutCutEntity drops what may be only the start of an entity.
+func withoutCutEntity(text []byte) []byte {
+	rest := bytes.TrimRightFunc(text, func(r rune) bool { return '0' <= r && r <= '9' || 'a' <= r|0x20 && r|0x20 <= 'z' })
+	if whole, found := bytes.CutSuffix(bytes.TrimSuffix(rest, []byte("#")), []byte("&")); found {
+		return whole
+	}
+	return text
+}
+
 // loginIfHost returns the start of "example.com,ann@example.net".
 func loginIfHost(authority string) string {
 	login, _, found := strings.Cut(authority, "@")
-	if found && strings.ContainsAny(login, ",;()[]'|") {
+	if found && strings.ContainsAny(login, ",;()[]'|，、；（）") {
 		return login
 	}
 	return ""
@@ -167,6 +218,9 @@ func (f *Finder) addAttribute(text []byte) {
 	if end := bytes.IndexAny(text, ends); end >= 0 {
 		text, cut = text[:end], false
 	}
+	if cut {
+		text = withoutCutEntity(text)
+	}
 	link := strings.TrimFunc(html.UnescapeString(string(text)), func(r rune) bool { return r <= ' ' })
 	if strings.ContainsAny(link, "\t\r\n") {
 		link = strings.NewReplacer("\t", "", "\r", "", "\n", "").Replace(link)
@@ -178,13 +232,19 @@ func (f *Finder) addAttribute(text []byte) {
 	case len(link)-len(strings.TrimLeft(link, `/\`)) >= 2:
 		rest = link
 	default:
-		f.Truncated = f.Truncated || cut && !hasScheme
+		f.Truncated = f.Truncated || cut && mayGetHost(link)
 		return
 	}
 	authority, ended := cutAuthority(strings.TrimLeft(rest, `/\`))
 	f.Truncated = f.Truncated || cut && !ended
 	host, _, _ := strings.Cut(authority[strings.LastIndexByte(authority, '@')+1:], ":")
 	f.addHost(host)
+}
+
+// mayGetHost reports whether more text could make this the start of a link with a host.
+func mayGetHost(start string) bool {
+	start = strings.ToLower(start)
+	return slices.ContainsFunc([]string{"https", "ftp", "file", "/", `\`}, func(whole string) bool { return strings.HasPrefix(whole, start) })
 }
 
 func cutAuthority(link string) (authority string, ended bool) {

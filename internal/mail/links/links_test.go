@@ -67,6 +67,36 @@ func TestLinksInHTML(t *testing.T) {
 	})
 }
 
+func TestLongOrdinaryTextIsNotTruncated(t *testing.T) {
+	token := strings.Repeat("A", 2*MaxStart)
+	for _, query := range []string{"?action=click&amp;d=", "?utm_src=mail&d=", "?a=1&amp;src=", "/action=click/", "?src=https://a.example&amp;d="} {
+		expect(t, true, map[string]string{`<a href="https://t.a.example/c` + query + token + `">`: "a.example"})
+	}
+	expect(t, true, map[string]string{`<a href="#` + token + `"><a x="&"href="//a.example"><button formaction=//b.example>`: "a.example b.example"})
+	for _, prose := range []string{"，了解更多信息", "。了解更多信息", "了解更多信息", "をご覧ください", "ข้อมูลเพิ่มเติม"} {
+		for _, isHTML := range []bool{false, true} {
+			expect(t, isHTML, map[string]string{
+				"请访问 https://www.example.com" + strings.Repeat(prose, 2000) + " ann@example.net": "example.com",
+				"请访问www.example.com" + strings.Repeat(prose, 200):                                "example.com",
+			})
+		}
+	}
+	expect(t, false, map[string]string{"https://a.example，或ann@b.example": "b.example a.example"})
+}
+
+func TestALoginIsNoticedAtAnyDistance(t *testing.T) {
+	for _, at := range []string{"@", "&#64;", "&commat;", "&#" + strings.Repeat("0", 30) + "64;"} {
+		for _, edge := range []int{MaxStart, windowSize - MaxStart, windowSize} {
+			for length := edge - 70; length < edge+10; length++ {
+				f := find(t, "http://a.example，"+strings.Repeat("x", length)+at+"evil.example/", true)
+				if !f.Truncated && !slices.Contains(f.Domains, "evil.example") {
+					t.Errorf("%s after %d bytes: got %q, and is not truncated", at, length, f.Domains)
+				}
+			}
+		}
+	}
+}
+
 func TestALinkIsFoundAtAnyOffset(t *testing.T) {
 	for _, edge := range []int{windowSize - MaxStart, windowSize} {
 		for offset := edge - 40; offset < edge+10; offset++ {
@@ -87,6 +117,9 @@ func TestPaddingIsNoWayRound(t *testing.T) {
 		"hosts":   hosts.String() + "http://",
 		"links":   strings.Repeat("http://a.example ", MaxLinks) + "http://",
 		"login":   "http://" + strings.Repeat("a", MaxStart) + "@",
+		"labels":  "http://" + strings.Repeat("a.", MaxStart),
+		"tabs":    `<a href="ht` + strings.Repeat("\t", MaxStart) + "tp:",
+		"scheme":  `<a href="&#` + strings.Repeat("0", MaxStart) + "104;ttp:",
 		"spaces":  `<a href="` + strings.Repeat(" ", MaxStart) + "//",
 		"hyphens": `<a href="//` + strings.Repeat("\u00ad", longLabel),
 		"zeros":   `<a href="//&#` + strings.Repeat("0", MaxStart) + "46;",
