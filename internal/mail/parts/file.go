@@ -26,7 +26,7 @@ func (s *scan) file(names []string, body span, depth int, isMessage bool) string
 		return ""
 	}
 	start, _ := s.readStart(body.reader()) // a failure has been noted where it happened
-	kind := kindOf(start, names)
+	kind := kindOf(start, body.size, names)
 	kind.isMessage = kind.isMessage || isMessage
 	listed := s.list(names, File{Type: kind.mediaType, Size: body.size})
 	s.open(kind, body, listed, depth)
@@ -91,9 +91,9 @@ var documents = []string{
 }
 
 // kindOf takes nil for the start of a file that cannot be read.
-func kindOf(start []byte, names []string) (k kind) {
+func kindOf(start []byte, size int64, names []string) (k kind) {
 	if start != nil {
-		detected := mimetype.Detect(start)
+		detected := detect(start, size)
 		k.mediaType, _, _ = strings.Cut(detected.String(), ";")
 		isDocument := len(names) > 0 && !slices.ContainsFunc(names, func(name string) bool { return !slices.Contains(documents, extension(name)) })
 		for m := detected; m != nil; m = m.Parent() {
@@ -106,6 +106,24 @@ func kindOf(start []byte, names []string) (k kind) {
 		k.add(extension(name))
 	}
 	return k
+}
+
+// leastTextOffset is the smallest number that four bytes of text spell: four tabs.
+const leastTextOffset = 0x09090909
+
+// detect corrects mimetype, to which all that begins with "MZ" is a Windows program.
+// A program's first bytes give the offset of its PE header, and so cannot be text
+// unless the file is huge.
+func detect(start []byte, size int64) *mimetype.MIME {
+	if rest, found := bytes.CutPrefix(start, []byte("MZ")); found && size < leastTextOffset {
+		otherwise := mimetype.Detect(append([]byte("mz"), rest...))
+		for m := otherwise; m != nil; m = m.Parent() {
+			if m.Is("text/plain") {
+				return otherwise
+			}
+		}
+	}
+	return mimetype.Detect(start)
 }
 
 func (k *kind) add(extension string) {
@@ -186,7 +204,7 @@ func (s *scan) member(entry archive.Entry, depth int) {
 			s.truncate("a file in an archive is damaged")
 		}
 	}
-	k := kindOf(start, names)
+	k := kindOf(start, entry.Size, names)
 	listed := s.list(names, File{Type: k.mediaType, Size: entry.Size, Encrypted: entry.Encrypted})
 	switch {
 	case !k.holdsFiles(), entry.Encrypted, entry.Size == 0 && len(start) == 0:

@@ -114,6 +114,19 @@ func TestWhatIsKnownOfAFile(t *testing.T) {
 	}
 }
 
+func TestTextThatBeginsLikeAProgram(t *testing.T) {
+	for content, want := range map[string]string{
+		"MZ-V8P1T0BW;SSD;89.00\r\n":                         "text/plain",
+		strings.Repeat("MZ,Mozambique,258\r\n", 500):        "text/csv",
+		"MZ" + strings.Repeat("x", 58) + "\x80\x00\x00\x00": "application/vnd.microsoft.portable-executable",
+	} {
+		files := scanAll(t, read(t, Multipart(Attachment("a.csv", content), Attachment("a.zip", Zip("a.csv", content))))).Files
+		if len(files) != 3 || files[0].Type != want || files[2].Type != want {
+			t.Errorf("%.30q: got %+v, want %s", content, files, want)
+		}
+	}
+}
+
 func TestEncryptedArchive(t *testing.T) {
 	locked := []byte(Zip("inner.zip", "ciphertext"))
 	locked[6] |= 1
