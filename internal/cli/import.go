@@ -26,7 +26,7 @@ func (c *importOpenDKIMCommand) Run(env *environment) error {
 	if err != nil {
 		return err
 	}
-	return printImport(env, c.File, policy.Write, len(policy.Differences))
+	return printImport(env, c.File, policy.Write, len(policy.Differences), "line")
 }
 
 type importPolicydSPFCommand struct {
@@ -38,7 +38,7 @@ func (c *importPolicydSPFCommand) Run(env *environment) error {
 	if err != nil {
 		return err
 	}
-	return printImport(env, c.File, policy.Write, len(policy.Differences))
+	return printImport(env, c.File, policy.Write, len(policy.Differences), "line")
 }
 
 type importOpenDMARCCommand struct {
@@ -50,7 +50,7 @@ func (c *importOpenDMARCCommand) Run(env *environment) error {
 	if err != nil {
 		return err
 	}
-	return printImport(env, c.File, policy.Write, len(policy.Differences))
+	return printImport(env, c.File, policy.Write, len(policy.Differences), "line")
 }
 
 type importPostfwdCommand struct {
@@ -62,13 +62,13 @@ func (c *importPostfwdCommand) Run(env *environment) error {
 	if err != nil {
 		return err
 	}
-	return printImport(env, c.File, policy.Write, len(policy.Differences))
+	return printImport(env, c.File, policy.Write, len(policy.Differences), "rule")
 }
 
 // printImport prints the policy even if it differs from the file, and then fails.
-func printImport(env *environment, file string, write func(io.Writer) error, differences int) error {
+func printImport(env *environment, file string, write func(io.Writer) error, differences int, unit string) error {
 	if err := write(env.stdout); err != nil || differences == 0 {
 		return err
 	}
-	return fmt.Errorf("%s: %s could not be carried over exactly; the comments say why", file, page.Count(differences, "line"))
+	return fmt.Errorf("%s: %s could not be carried over exactly; the comments say why", file, page.Count(differences, unit))
 }

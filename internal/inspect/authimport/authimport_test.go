@@ -77,7 +77,9 @@ func TestWhatIsNotExactIsQuoted(t *testing.T) {
 		{authimport.PolicydSPF, "Whitelist = 192.0.2.1, 192.0.2.2", 1, `stops reading at " 192.0.2.2"`},
 		{authimport.PolicydSPF, "Domain_Whitelist = a.example\nNo_Mail = True", 2, "shadow   = true"},
 		{authimport.PolicydSPF, "HELO_Whitelist = a.example\nDomain_Whitelist_PTR = b.example\nVoid_Limit = 3", 3, `client.name endsWith "b.example"`},
-		{authimport.PolicydSPF, "Header_Type = AR\nAuthserv_Id = mx.example.org", 1, `hostname = "mx.example.org"`},
+		{authimport.PolicydSPF, "Header_Type = AR\nAuthserv_Id = mx.example.org", 2, "Authserv_Id = mx.example.org: Postern's authserv-id is its hostname"},
+		{authimport.OpenDMARC, "AuthservID OpenDMARC", 1, "AuthservID OpenDMARC: Postern's authserv-id is its hostname"},
+		{authimport.OpenDMARC, "AuthservID HOSTNAME", 0, "message.authentication_results = true"},
 		{authimport.PolicydSPF, "Prospective = 192.0.2.1", 1, "nothing is carried over"},
 		{authimport.OpenDMARC, stockDMARC, 0, "message.authentication_results = true"},
 		{authimport.OpenDMARC, strictDMARC + "RejectString No {mail} from %s", 0, `"550 5.7.1 No {{mail} from {dmarc.domain}"`},
@@ -91,7 +93,7 @@ func TestWhatIsNotExactIsQuoted(t *testing.T) {
 		{authimport.OpenDMARC, "BaseDirectory /var/lib\nHistoryFile d.dat\nRecordAllMessages true", 1, `history_file = "/var/lib/d.dat"`},
 	} {
 		p := must(c.read(save(t, c.conf, "a.example\n!b.example\n")))
-		if text := printed(p); len(p.Differences) != c.differences || !strings.Contains(text, c.has) {
+		if text := printed(p); len(p.Differences) != c.differences || !strings.Contains(text, c.has) || strings.Contains(text, "\nhostname =") {
 			t.Errorf("%q: want %d differences and %s in:\n%s", c.conf, c.differences, c.has, text)
 		}
 		load(t, p)

@@ -72,12 +72,9 @@ func (p *Policy) set(key, value string) { p.keys = append(p.keys, key+" = "+valu
 
 // addResultsHeader takes the line that gives the authserv-id.
 func (p *Policy) addResultsHeader(id line) {
-	switch {
-	case !id.given() || id.value == "HOSTNAME":
-	case address.ValidDomain(id.value):
-		p.set("hostname", tomltext.Quote(id.value))
-	default:
-		p.differs(id, "Postern's authserv-id is its hostname, and this is not a host name")
+	if id.given() && id.value != "HOSTNAME" {
+		p.differs(id, "Postern's authserv-id is its hostname, which is left as it is, since it also names this server in EHLO and elsewhere; "+
+			"if the two differ, tell whatever reads Authentication-Results to trust the hostname")
 	}
 	p.set("message.authentication_results", "true")
 }
