@@ -44,17 +44,23 @@ func Decode(data []byte) (string, error) {
 	return text, nil
 }
 
-// ReadForeign reads and decodes another program's file. A comment in Latin-1 is no
+// DecodeForeign is Decode for another program's file. A comment in Latin-1 is no
 // reason to refuse what that program reads, so such bytes become U+FFFD.
+func DecodeForeign(data []byte) (string, error) {
+	text, err := Decode(data)
+	if err != nil && utf16Order(data) == nil {
+		return Decode(bytes.ToValidUTF8(data, []byte("\ufffd")))
+	}
+	return text, err
+}
+
+// ReadForeign reads a file with DecodeForeign.
 func ReadForeign(path string) (string, error) {
 	data, err := os.ReadFile(path)
 	if err != nil {
 		return "", err
 	}
-	text, err := Decode(data)
-	if err != nil {
-		text, err = Decode([]byte(strings.ToValidUTF8(string(data), "\ufffd")))
-	}
+	text, err := DecodeForeign(data)
 	if err != nil {
 		return "", fmt.Errorf("%s: %w", path, err)
 	}

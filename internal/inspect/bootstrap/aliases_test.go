@@ -13,7 +13,7 @@ func writeAliasFiles(t *testing.T) (dir string) {
 	dir = t.TempDir()
 	for name, text := range map[string]string{
 		"sql.cf":  "dbpath = /missing.db\nquery = SELECT goto FROM alias WHERE address = '%s'\n",
-		"virtual": "sales@example.org x@other.example\n", "aliases": "root: ann,\n\t\"|/bin/log\"\n", "faulty": "root\n",
+		"virtual": "sales@example.org x@other.example\n", "aliases": "root: ann,\n\t\"|/bin/log\"\n", "faulty": "root: ann\x00\n",
 	} {
 		if err := os.WriteFile(filepath.Join(dir, name), []byte(text), 0o644); err != nil {
 			t.Fatal(err)
@@ -29,7 +29,7 @@ func TestAliasTablesAreCarriedOver(t *testing.T) {
 		{"alias_maps = hash:@/aliases, nis:mail.aliases\nvirtual_alias_maps = proxy:sqlite:@/sql.cf cdb:@/virtual", "[sqlite:@/sql.cf texthash:@/virtual hash:@/aliases] [example.org]", ""},
 		{"virtual_alias_maps = inline:{ a=b, c=d } hash:@/virtual", "[hash:@/virtual] [example.org]", "type inline"},
 		{"alias_maps = hash:@/missing", "[] []", "hash:@/missing was left out"},
-		{"alias_maps = hash:@/faulty", "[] []", "is not an alias"},
+		{"alias_maps = hash:@/faulty", "[] []", "NUL byte"},
 	} {
 		p, err := planFor(t, strings.ReplaceAll(c.lines, "@", dir), Options{})
 		got, said := strings.ReplaceAll(fmt.Sprint(p.aliases, p.accounts.UnixDomains), dir, "@"), strings.ReplaceAll(strings.Join(p.Notes, "\n"), dir, "@")

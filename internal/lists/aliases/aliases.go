@@ -11,6 +11,7 @@ import (
 	"context"
 	"fmt"
 	"slices"
+	"strings"
 
 	"github.com/postern/postern/internal/lists/table"
 	"github.com/postern/postern/internal/mail/address"
@@ -148,8 +149,16 @@ func (f *search) namesOf(a, base address.Address) ([]string, error) {
 	return []string{a.Local, base.Local}, nil
 }
 
+// isThisHost knows Postfix's default mydestination, which has localhost.$mydomain.
+// That is the hostname's parent, unless the site has set it to its main domain.
 func (s *Site) isThisHost(domain string) bool {
-	return domain == s.Hostname || domain == "localhost" || domain == "localhost.localdomain"
+	if mydomain, found := strings.CutPrefix(domain, "localhost."); found {
+		_, parent, _ := strings.Cut(s.Hostname, ".")
+		if mydomain == "localdomain" || mydomain == parent || mydomain == s.Origin() {
+			return true
+		}
+	}
+	return domain == s.Hostname || domain == "localhost"
 }
 
 // take deals with an alias's value. tag is what its key did not match, which

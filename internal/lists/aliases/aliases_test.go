@@ -54,6 +54,8 @@ tag@hosted.example     tag@out.example
 pass@hosted.example    tag@hosted.example
 grow@hosted.example    grow+more@hosted.example
 cron@hosted.example    root@localhost
+at@hosted.example      root@localhost.example.org
+far@hosted.example     root@localhost.out.example
 route@hosted.example   x%out.example@example.org
 peek@hosted.example    :include:DIR/local
 admin@example.org      admin@example.org
@@ -113,6 +115,8 @@ func TestFollow(t *testing.T) {
 			"pass@hosted.example":       "tag@out.example",
 			"grow@hosted.example":       "stays",
 			"cron@hosted.example":       "ann@out.example",
+			"at@hosted.example":         "ann@out.example",
+			"far@hosted.example":        "root@localhost.out.example",
 			"route@hosted.example":      "x%out.example@example.org",
 			"peek@hosted.example":       "(not followed: only a file like /etc/aliases can include another) stays",
 			"old-ann@hosted.example":    "ann@out.example",
@@ -167,9 +171,24 @@ func TestAChainTooLongToFollowCountsAsForwarded(t *testing.T) {
 	}
 }
 
-func TestAFileThatHasNoAliasesIsRefused(t *testing.T) {
-	_, err := load(t, map[string]string{"aliases": "root: bob\nexample.org\n"}, "file:aliases", "/etc/aliases")
-	for _, want := range []string{`aliases:2: "example.org" is not an alias`, `"/etc/aliases" is not a table`} {
+func TestWhatPostaliasPassesOverIsPassedOver(t *testing.T) {
+	const text = "# J\xfcrgen\n stray: x@out.example\nalone\n: x\nj\xfc: bob\nroot: J\xfc <j@out.example>\n"
+	for _, source := range []string{"file:aliases", "hash:aliases"} {
+		site, err := load(t, map[string]string{"aliases": text, "patterns": "# J\xfcrgen\n/^old@/ root\n"}, source, "regexp:patterns")
+		if err != nil {
+			t.Fatal(err)
+		}
+		for name, leaves := range map[string]bool{"root": true, "old": true, "alone": false, "stray": false} {
+			if reach := site.Follow(t.Context(), address.Parse(name)); reach.Leaves() != leaves {
+				t.Errorf("%s, %s: %+v", source, name, reach)
+			}
+		}
+	}
+}
+
+func TestWhatIsNoTableIsRefused(t *testing.T) {
+	_, err := load(t, map[string]string{"aliases": "root: bob\nann: \x00\n"}, "file:aliases", "/etc/aliases")
+	for _, want := range []string{`aliases:2: there is a NUL byte`, `"/etc/aliases" is not a table`} {
 		if !strings.Contains(fmt.Sprint(err), want) {
 			t.Errorf("got %v, want %s", err, want)
 		}

@@ -3,6 +3,7 @@ package source
 import (
 	"fmt"
 	"strings"
+	"unicode/utf8"
 
 	"github.com/postern/postern/internal/conf/textfile"
 )
@@ -19,15 +20,18 @@ const blanks = " \t\n\v\f\r"
 // Lines reads a file as postmap(1) does: it drops empty lines and comments, and
 // joins an indented line to the one before. Its error is a *textfile.Error.
 func Lines(data []byte) ([]Line, error) {
-	text, err := textfile.Decode(data)
+	text, err := textfile.DecodeForeign(data)
 	if err != nil {
 		return nil, err
 	}
+	isUTF8 := utf8.Valid(data)
 	var lines []Line
 	for i, physical := range strings.Split(text, "\n") {
 		content := strings.TrimLeft(physical, blanks)
 		switch {
 		case content == "" || content[0] == '#':
+		case strings.Contains(content, "\ufffd") && !isUTF8: // only a comment may be in another charset
+			return nil, Line{Number: i + 1}.errorf("the text is neither UTF-8 nor UTF-16; save the file as UTF-8")
 		case content == physical:
 			lines = append(lines, Line{i + 1, physical})
 		case len(lines) == 0:

@@ -2,10 +2,10 @@ package table
 
 import (
 	"context"
-	"fmt"
 	"regexp"
 	"strings"
 
+	"github.com/postern/postern/internal/conf/textfile"
 	"github.com/postern/postern/internal/conf/tomlfile"
 	"github.com/postern/postern/internal/lists/source"
 	"github.com/postern/postern/internal/mail/address"
@@ -66,17 +66,22 @@ func (a *Aliases) first(ctx context.Context, q question) (Row, error) {
 // :include:FILE is its own.
 var aliasLine = regexp.MustCompile(`^((?:"(?:\\.|[^"\\])*"|[^\s:])+)(?:\s+(:\w+:.*)|\s*(:?)\s*(.*))$`)
 
+// strayStart is the indented lines, among comments, that have none before them to continue.
+var strayStart = regexp.MustCompile(`^(?:(?:[ \t\v\f#].*)?(?:\n|$))*`)
+
 // readAliases reads a file in the form of virtual(5), aliases(5) or virtusertable.
+// Like postalias and postmap, it passes over a line that is no alias.
 func (p *parser) readAliases(data []byte) error {
 	p.entries.ownKind = true
-	lines, err := source.Lines(data)
+	text, err := textfile.DecodeForeign(data)
+	if err != nil {
+		return err
+	}
+	lines, err := source.Lines([]byte(text[len(strayStart.FindString(text)):]))
 	for _, line := range lines {
-		parts := aliasLine.FindStringSubmatch(line.Text)
-		if parts == nil || parts[2]+parts[3]+parts[4] == "" {
-			p.fail(line.Number, fmt.Errorf("%s is not an alias: write a name or an address, and then where its mail goes", quote(line.Text)))
-			continue
+		if parts := aliasLine.FindStringSubmatch(line.Text); parts != nil {
+			p.addAlias(parts[1], parts[3] != "", parts[2]+parts[4])
 		}
-		p.addAlias(parts[1], parts[3] != "", parts[2]+parts[4])
 	}
 	return err
 }
