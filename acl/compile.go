@@ -91,7 +91,7 @@ func (c *compiler) compileRules(rules []config.Rule) []*rule {
 // verdictsMayDiffer reports whether some rule tells recipients apart, and some
 // rule still matters once they are accepted.
 func (c *compiler) verdictsMayDiffer() bool {
-	apart := len(c.destinations.list) > 0 || c.forwarding.keepsJunk() ||
+	apart := len(c.destinations.list) > 0 || c.forwarding.keepsJunk() || c.forwarding.srs != nil && len(c.relays) > 0 ||
 		slices.ContainsFunc(c.sources.list, func(source block) bool { return len(source.destinations.list) > 0 })
 	late := len(c.relays) > 0
 	for _, r := range c.all {

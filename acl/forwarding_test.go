@@ -146,6 +146,32 @@ func TestABounceGoesBackToTheFirstSender(t *testing.T) {
 	}
 }
 
+func TestABackupIsNotMadeToBounceABadSRSAddress(t *testing.T) {
+	const (
+		forged   = "SRS0=vmyz=2W=other.example=test@example.org"
+		expired  = "SRS0=YCNh=ZA=other.example=test@example.org"
+		ownSRS   = `srs = { domain = "example.org", secrets = "secrets" }` + "\nrelay.enabled = true\n"
+		capped   = `external_relay = [{ name = "mx2", networks = "` + backup + `" }]` + "\n"
+		catchAll = `rule = [{ action = "replace_recipient", recipient = "example.org", with = "o@other.example" }]`
+	)
+	for _, kind := range everyDoor {
+		relayed := func(to string) mail { return mail{door: kind, client: backup, to: to} }
+		tell(t, forwardingPolicy(t, ownSRS+capped+junkFolder),
+			story{relayed(forged + " " + expired), "hold hold"},
+			story{relayed("bob " + forged), "accept 452!"},
+			story{relayed(forged + " bob"), "hold 452!"},
+			story{relayed("SRS0=717B=2W=example.org=a%other.example@example.org"), "550!"},
+			story{mail{door: kind, to: forged}, "550!"},
+		)
+		tell(t, forwardingPolicy(t, withSRS+capped), story{relayed(policytest.Unreturnable()[0]), "550!"})
+		tell(t, forwardingPolicy(t, ownSRS+strings.Replace(capped, " }", `, cap = "none" }`, 1)), story{relayed(forged), "550!"})
+		r := relayed(forged).send(forwardingPolicy(t, ownSRS+capped+catchAll))
+		equal(t, "with a catch-all", fmt.Sprintf("%s %t %t", r, r.atRcpt[0].MayRelay, r.Hold != ""), "hold false true")
+	}
+	both := mail{client: backup, to: "bob " + forged}
+	tell(t, forwardingPolicy(t, ownSRS+capped+`message.mixed = "retry"`), story{both, "451 451"}, story{both, "accept 452!"})
+}
+
 func TestAnAliasTableThatIsDownDefersOnlyWhatItCouldChange(t *testing.T) {
 	tell(t, forwardingPolicy(t, tableDown+junkSpam),
 		story{mail{to: "bob"}, "accept"},

@@ -34,6 +34,15 @@ func (f *facts) unwrap(rcpt *recipient) ruling {
 	if err != nil && f.role.local() {
 		return ruling{}
 	}
+	if err != nil && f.capped() { // the relay has taken this mail, and would bounce it
+		if rcpt.unknown != nil {
+			return faultRuling(door.RuleGate, ourFault(rcpt.unknown))
+		}
+		if !rcpt.external {
+			rcpt.unreturnable = err
+			return ruling{}
+		}
+	}
 	rcpt.external, rcpt.unknown = false, nil
 	if err != nil {
 		return refusal(door.RuleGate, door.Reply{Code: 550, Status: "5.1.1", Text: "This return address is not valid, or has expired"}, err.Error())
@@ -43,6 +52,13 @@ func (f *facts) unwrap(rcpt *recipient) ruling {
 		return faultRuling(door.RuleGate, ourFault(unknown))
 	}
 	return ruling{}
+}
+
+// holdUnreturnable takes the place of the rules. Junk would not do, since the
+// address has no mailbox, and our MTA would bounce it.
+func (w *walk) holdUnreturnable() {
+	w.overrule(ruling{action: door.Hold, rule: door.RuleSRS, reason: "mail from an external relay is held, not refused: " + w.rcpt.unreturnable.Error()})
+	w.forecast.add(prospect{reach: wholeMessage, effect: "held for its SRS address"})
 }
 
 // returnToSender replaces an SRS address as a rule at the very top would, so that

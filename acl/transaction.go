@@ -27,6 +27,8 @@ type recipient struct {
 	place
 	// returnsTo is the address inside a valid SRS address.
 	returnsTo *place
+	// unreturnable is what is wrong with an SRS address that may not be refused.
+	unreturnable error
 
 	verdict door.Verdict // at RCPT
 	awaits  bool         // some rule is waiting for the message

@@ -40,6 +40,10 @@ func newWalk(f *facts, counted *tally, rcpt *recipient, at place) *walk {
 // run walks the top-level rules, the source block's and the destination
 // blocks', and then follows the recipient to wherever it was rewritten.
 func (w *walk) run() {
+	if w.rcpt.unreturnable != nil {
+		w.holdUnreturnable()
+		return
+	}
 	w.returnToSender()
 	sources, err := w.policy.sources.match(w.ctx, w.envelope.Sender)
 	w.walkRules(w.policy.rules)
