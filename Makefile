@@ -59,7 +59,7 @@ demo-console: build
 
 # Some rows only: make bench RUN='postfwd|rspamd'
 bench: test-deps build
-	cd bench && $(E2E) -tags=bench -timeout=30m -run 'TestBench$(if $(RUN),/^($(RUN))$$)' \
+	cd bench && $(E2E) -tags=bench -timeout=1h -run 'TestBench$(if $(RUN),/^($(RUN))$$)' \
 		-args -chart=../docs/performance.svg $(BENCHFLAGS)
 
 soak: MESSAGES = 20000
