@@ -51,6 +51,9 @@ func (r *run) start(program lab.Program, p *lab.Postern) *daemon {
 	must(r.t, err)
 	defer func() { _ = file.Close() }()
 	cmd := r.Command(lab.Binary(r.t, program), "--config", p.Config)
+	if program == lab.Serve {
+		cmd.Args = append(cmd.Args, "serve")
+	}
 	cmd.Stdout, cmd.Stderr = file, file
 	began := time.Now()
 	d := &daemon{Process: proctest.StartCmd(r.t, cmd), Postern: p, log: r.follow(file.Name())}

@@ -6,6 +6,7 @@ import (
 	"encoding/json"
 	"flag"
 	"fmt"
+	"math"
 	"math/rand/v2"
 	"os"
 	"runtime/debug"
@@ -35,7 +36,7 @@ func (r *run) policydWithHistory() *daemon {
 func (d *daemon) settled(round side) side {
 	return func() sample {
 		result := round()
-		for before := ""; before != cpuTicks(d.PID()); time.Sleep(600 * time.Millisecond) {
+		for before := ""; before != cpuTicks(d.PID()); time.Sleep(1100 * time.Millisecond) {
 			before = cpuTicks(d.PID())
 		}
 		return result
@@ -49,7 +50,15 @@ func cpuTicks(pid int) string {
 
 func withAndWithoutHistory(r *run) {
 	with, without := r.policydWithHistory(), r.policydWithList(1000)
-	on, off := alternate(with.settled(r.askers(with.IP+policyPort, withListed(1000)).round), r.askers(without.IP+policyPort, withListed(1000)).round)
+	// The writer starts half a second after the load, so a round follows a second that is not counted.
+	underWay := func(d *daemon) side {
+		asked := r.askers(d.IP+policyPort, withListed(1000))
+		return d.settled(func() sample {
+			asked.until(time.Now().Add(time.Second), math.MaxInt64)
+			return asked.until(time.Now().Add(2**roundTime), math.MaxInt64)
+		})
+	}
+	on, off := alternate(underWay(with), underWay(without))
 	r.compare("Gate and a list, flat out", 0.6,
 		entrant{"policyd with a history", on, memory(with.PID())}, entrant{"policyd without one", off, memory(without.PID())})
 

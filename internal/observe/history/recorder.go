@@ -44,11 +44,18 @@ func (r *Recorder) write(ctx context.Context, entries []*Entry) (_ int, err erro
 			err = fmt.Errorf("%w after a panic: %v\n%s", backlog.ErrHopeless, fault, debug.Stack())
 		}
 	}()
-	ctx, cancel := context.WithTimeout(ctx, writeTime)
+	writing, cancel := context.WithTimeout(ctx, writeTime)
 	defer cancel()
-	err = r.store.Load().Write(ctx, entries)
-	if refusesData(err) {
+	began, before := time.Now(), r.Count()
+	err = r.store.Load().Write(writing, entries)
+	after := r.Count()
+	dropped := int(after.Dropped - before.Dropped)
+	switch {
+	case refusesData(err):
 		err = fmt.Errorf("%w: %w", backlog.ErrHopeless, err)
+	case err == nil && dropped > 0 && dropped+after.Waiting-before.Waiting > len(entries):
+		// Entries come faster than they can be written at all, so the mail gets the CPU; see make bench RUN=history.
+		rest(ctx, min(3*time.Since(began), time.Second))
 	}
 	return 0, err
 }
