@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"io"
 	"net"
+	"slices"
 	"strings"
 
 	gomilter "github.com/d--j/go-milter"
@@ -44,9 +45,9 @@ type packet []byte
 func (p packet) command() byte { return p[lengthSize] }
 func (p packet) data() []byte  { return p[lengthSize+1:] }
 
-// readPacket returns a packet that is good until the next read from r. The error
-// is io.EOF only between packets.
-func readPacket(r *bufio.Reader) (packet, error) {
+// readPacket returns a packet that is good until the next read from r. One that is too
+// large for r goes into spare, if it fits. The error is io.EOF only between packets.
+func readPacket(r *bufio.Reader, spare []byte) (packet, error) {
 	head, err := r.Peek(lengthSize)
 	if len(head) == 0 {
 		return nil, err
@@ -60,7 +61,7 @@ func readPacket(r *bufio.Reader) (packet, error) {
 	}
 	size := lengthSize + int(length)
 	if size > r.Size() {
-		p := make(packet, size)
+		p := slices.Grow(spare[:0], size)[:size]
 		_, err := io.ReadFull(r, p)
 		return p, cutShort(err)
 	}

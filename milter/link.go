@@ -30,6 +30,7 @@ type link struct {
 	socket   socket
 	in       *bufio.Reader
 	unread   []byte // of the current packet
+	spare    []byte // for the next piece of a body
 	out      []byte
 	session  linked
 	released chan struct{} // is closed when go-milter has finished
@@ -40,6 +41,7 @@ type linked interface {
 	answered() // is called when an answer has left
 	inContent() bool
 	passOverField(data []byte) bool
+	takeBody(chunk []byte) error
 }
 
 func newLink(conn *listen.Conn, limits limits, log *slog.Logger, session linked) *link {
@@ -62,7 +64,7 @@ func (l *link) recycle() {
 // awaitOffer reads the first packet, and leaves it for go-milter to read again.
 func (l *link) awaitOffer() (terms, error) {
 	l.socket.patience, l.socket.thereafter = l.limits.negotiation, l.limits.negotiation
-	p, err := readPacket(l.in)
+	p, err := readPacket(l.in, nil)
 	if err != nil {
 		return terms{}, l.hangUp(err)
 	}
@@ -97,7 +99,9 @@ func (l *link) advance() error {
 	} else if l.session.inContent() {
 		l.socket.patience = l.limits.content
 	}
-	p, err := readPacket(l.in)
+	spare := l.spare
+	l.spare = nil
+	p, err := readPacket(l.in, spare)
 	if err != nil {
 		return err
 	}
@@ -105,7 +109,16 @@ func (l *link) advance() error {
 		return err
 	}
 	if p.needless() {
+		l.spare = spare // Postfix sends these between the pieces of a body
 		return nil
+	}
+	if p.command() == cmdBody {
+		// go-milter would copy it, and a large body would fill the heap with such garbage.
+		if len(p) > l.in.Size() {
+			l.spare = p
+		}
+		l.unread = []byte{0, 0, 0, 1, cmdBody}
+		return l.session.takeBody(p.data())
 	}
 	if p.command() != cmdHeader || !l.session.passOverField(p.data()) {
 		l.unread = p

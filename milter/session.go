@@ -208,13 +208,18 @@ func (s *session) passOverField(data []byte) bool {
 	return true
 }
 
-// BodyChunk gathers a piece of the body.
-func (s *session) BodyChunk(chunk []byte, _ gomilter.Modifier) (*gomilter.Response, error) {
-	return s.note(func() {
+// BodyChunk gets an empty chunk, since the link has given the bytes to takeBody.
+func (s *session) BodyChunk([]byte, gomilter.Modifier) (*gomilter.Response, error) {
+	return gomilter.RespContinue, nil
+}
+
+func (s *session) takeBody(chunk []byte) error {
+	_, err := s.note(func() {
 		if s.mail != nil {
 			s.mail.addBody(chunk)
 		}
 	})
+	return err
 }
 
 // EndOfMessage judges the message and carries the outcome out.
