@@ -18,6 +18,8 @@ const (
 	secondBatch = 3
 	// batchLimit is how long a slow key or a hung server can hold up a batch.
 	batchLimit = 100 * time.Millisecond
+	// senderLingers spares each batch a new goroutine, whose stack would have to grow.
+	senderLingers = 100 * time.Millisecond
 )
 
 // SearchAll asks for several keys in one round trip, in their order, and returns
@@ -29,8 +31,9 @@ type SearchAll[C io.Closer] func(ctx context.Context, conn C, keys []string) ([]
 // which is where failover happens and where a bad key gets an error of its own.
 type batcher[C io.Closer] struct {
 	table  *Table[C]
-	search SearchAll[C] // nil if this kind of table has none
-	quick  atomic.Bool  // the last answer came within quickAnswer
+	search SearchAll[C]  // nil if this kind of table has none
+	quick  atomic.Bool   // the last answer came within quickAnswer
+	wake   chan struct{} // for a sender that lingers
 
 	mu      sync.Mutex
 	waiting []*flight
@@ -50,7 +53,11 @@ func (b *batcher[C]) add(f *flight) bool {
 	b.waiting = append(b.waiting, f)
 	if b.senders == 0 || b.senders == 1 && len(b.waiting) >= secondBatch {
 		b.senders++
-		go b.sendAll()
+		select {
+		case b.wake <- struct{}{}:
+		default:
+			go b.sendAndLinger()
+		}
 	}
 	return true
 }
@@ -63,6 +70,18 @@ func (b *batcher[C]) take() (batch []*flight) {
 		b.senders--
 	}
 	return batch
+}
+
+func (b *batcher[C]) sendAndLinger() {
+	for idle := time.NewTimer(senderLingers); ; {
+		b.sendAll()
+		idle.Reset(senderLingers)
+		select {
+		case <-b.wake:
+		case <-idle.C:
+			return
+		}
+	}
 }
 
 func (b *batcher[C]) sendAll() {

@@ -52,7 +52,7 @@ func NewTable[C io.Closer](hosts []Server[C], format *tablefile.Format, search f
 	}
 	t.cache = newCache(fmt.Errorf("%s: %w", t.servers.names(), errNoAnswer))
 	t.local = &localDomains[C]{table: t, madeUp: source.MadeUpDomain("com"), turn: make(chan struct{}, 1)}
-	t.batcher.table = t
+	t.batcher.table, t.batcher.wake = t, make(chan struct{})
 	return t
 }
 

@@ -149,8 +149,8 @@ type postgresConn struct {
 }
 
 type prepared struct {
-	name  string   // "" until the server has it
-	types []uint32 // zero where the server infers it, as it does for a literal
+	known *pgconn.StatementDescription // nil until the server has it
+	types []uint32                     // zero where the server infers it, as it does for a literal
 }
 
 // SQLSTATE codes, and the type text.
@@ -208,14 +208,14 @@ func (p *prepared) takeAsText(message string) bool {
 }
 
 func (c *postgresConn) execute(ctx context.Context, sql string, p *prepared, arguments [][]string) ([][]string, error) {
-	if !c.pooled && p.name == "" {
+	if !c.pooled && p.known == nil {
 		// Named after its text, so that behind a pooler no other query can be meant.
 		name := fmt.Sprintf("postern_%.16x", sha256.Sum256([]byte(sql)))
-		_, err := c.conn.Prepare(ctx, name, sql, p.types)
+		known, err := c.conn.Prepare(ctx, name, sql, p.types)
 		if err != nil {
 			return nil, err
 		}
-		p.name = name
+		p.known = known
 	}
 	var batch pgconn.Batch
 	values := make([][]byte, len(p.types))
@@ -226,7 +226,7 @@ func (c *postgresConn) execute(ctx context.Context, sql string, p *prepared, arg
 		if c.pooled {
 			batch.ExecParams(sql, values, p.types, nil, nil)
 		} else {
-			batch.ExecPrepared(p.name, values, nil, nil)
+			batch.ExecStatement(p.known, values, nil, nil)
 		}
 	}
 	return readResults(c.conn.ExecBatch(ctx, &batch), len(arguments))
