@@ -123,6 +123,9 @@ func (c *conclusion) placeRefusedCopies() {
 			c.sendToJunk(f)
 		case f.action == door.Reject && c.policy.services.Submits && c.senderIsVerified():
 			f.action = door.Notify
+		case f.action == door.Reject && c.policy.services.Submits && c.mayGetNotice() && c.spf().Ours:
+			c.refuseAll(faultRuling(f.rule, temporaryDNS(bySPF, c.spf().Outcome)))
+			return
 		default:
 			f.ruling = faultRuling(door.RuleSplitLimit, &fault{cause: fmt.Sprintf(
 				"the rule %q says %s, but too many recipients' verdicts differ to send them apart; message.junk_to would take this copy",
@@ -170,9 +173,11 @@ func (f *facts) notifies() bool {
 
 // senderIsVerified reports whether a notice would be no backscatter. Only the
 // sender's own SPF record can show that.
-func (f *facts) senderIsVerified() bool {
+func (f *facts) senderIsVerified() bool { return f.mayGetNotice() && f.spf().Result == mailauth.Pass }
+
+func (f *facts) mayGetNotice() bool {
 	sender := f.envelope.Sender
-	return f.role.editsRecipients() && f.relay == nil && sender.Valid() && !sender.Routes() && f.spf().Result == mailauth.Pass
+	return f.role.editsRecipients() && f.relay == nil && sender.Valid() && !sender.Routes()
 }
 
 func (c *conclusion) notify() {

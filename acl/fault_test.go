@@ -5,6 +5,7 @@ import (
 	"errors"
 	"flag"
 	"fmt"
+	"maps"
 	"slices"
 	"strings"
 	"testing"
@@ -264,9 +265,14 @@ func TestAFaultDefersOrChangesNothing(t *testing.T) {
 		if strings.Contains(s.text, "on_error") && slices.ContainsFunc(w.log, func(d door.Decision) bool { return strings.Contains(d.Reason, "was passed over") }) {
 			return // the policy has said what a fault means
 		}
+		isCapped := func(e end) bool {
+			return m.client == policytest.Backup && broken == theirDNS && strings.Contains(e.Reason, "temporary error")
+		}
+		// What the cap junks, forwarding.junk may hold, and the MTA holds only whole messages.
+		capHolds := slices.ContainsFunc(slices.Collect(maps.Values(got)), func(e end) bool { return isCapped(e) && e.Action == door.Hold })
 		for to, e := range got {
-			capped := m.client == policytest.Backup && broken == theirDNS && strings.Contains(e.Reason, "temporary error")
-			if e.String() != "deferred" && !capped && !s.endsSoWithoutFault(m, to, e) {
+			capped := isCapped(e) || capHolds && strings.HasPrefix(e.Reason, door.HeldWithOthers)
+			if e.String() != "deferred" && !capped && !s.endsSoWithoutFault(m, to, e) && !s.sharesARefusal(m, to, got) {
 				want, _ := s.ends(nothing, m)
 				t.Errorf("%s:\n got %s: %+v\nwant %s: %+v", to, e, e.Verdict, want[to], want[to].Verdict)
 			}
@@ -275,6 +281,20 @@ func TestAFaultDefersOrChangesNothing(t *testing.T) {
 	if faults < *faultCases/20 {
 		t.Errorf("only %d of %d cases met their fault", faults, *faultCases)
 	}
+}
+
+// sharesARefusal reports whether a copy that would be discarded has got the one reply of
+// a message that another recipient refuses. A fault may change who shares a transaction.
+func (s randomSite) sharesARefusal(m mail, to string, got map[string]end) bool {
+	if got[to].String() != "refused" || !s.endsSoWithoutFault(m, to, end{Verdict: door.Verdict{Action: door.Discard}}) {
+		return false
+	}
+	for other, e := range got {
+		if other != to && e.Reply == got[to].Reply && s.endsSoWithoutFault(m, other, e) {
+			return true
+		}
+	}
+	return false
 }
 
 // endsSoWithoutFault tries the message with each choice of the other recipients,
@@ -294,4 +314,20 @@ func (s randomSite) endsSoWithoutFault(m mail, to string, got end) bool {
 		}
 	}
 	return false
+}
+
+func TestAFaultOfOurResolverDoesNotTurnANoticeIntoAHold(t *testing.T) {
+	s := policytest.Load(t, `local_domains = ["example.org"]
+relay = { enabled = true, networks = ["127.0.0.1"] }
+message = { mixed = "retry", split_limit = 0 }
+rule = [{ action = "reject", recipient = "b@", when = 'header("Subject") != ""' }]
+[submit]`, `good.example TXT "v=spf1 +all"`)
+	m := mail{client: policytest.Stranger, from: "<s@good.example>", to: "<a@example.org> <b@example.org>", header: "Subject: x"}
+	if got := m.send(s.Policy).final(1); got.Action != door.Notify {
+		t.Errorf("without a fault: %+v", got)
+	}
+	s.Services.Resolver = worldDNS{&world{broken: ourDNS}}
+	if got := m.send(s.Policy.With(s.Services)); !got.Reply.Temporary() {
+		t.Errorf("with our resolver down: %+v", got.Verdicts)
+	}
 }
