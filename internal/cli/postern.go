@@ -9,6 +9,7 @@ type postern struct {
 	Init    initCommand    `cmd:"" help:"Write a first policy, and print the lines that wire the MTA."`
 	Probe   probeCommand   `cmd:"" help:"Try your own MTA as a stranger would, to show that it is wired right."`
 	Serve   serveCommand   `cmd:"" help:"Run every configured daemon in one process."`
+	Health  healthCommand  `cmd:"" help:"Ask a running daemon whether it takes mail, and fail if it does not."`
 	Check   checkCommand   `cmd:"" help:"Load the policy, warn, and run its tests."`
 	Explain explainCommand `cmd:"" help:"Show what the policy does with one message, and why."`
 	Why     whyCommand     `cmd:"" help:"Tell a message's story from the history or the decision log."`
