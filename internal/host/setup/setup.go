@@ -83,7 +83,9 @@ type Setup struct {
 // Load reads the policy file at path. Its error has a line for each mistake.
 func Load(path string, o Options) (*Setup, error) {
 	var problems tomlfile.Problems
-	return build(config.Load(path, &problems), path, o, &problems)
+	c := config.Load(path, &problems)
+	adviseMount(path, &problems)
+	return build(c, path, o, &problems)
 }
 
 // Parse is Load for a file's contents. Relative paths start beside name.
@@ -132,6 +134,7 @@ func build(c *config.Config, path string, o Options, problems *tomlfile.Problems
 	if problems.Err() == nil {
 		s.checkOwnMail(problems, &warnings)
 		s.compareAccessFiles(&warnings)
+		s.warnOfGateways(&warnings)
 	}
 	s.Warnings = warnings.List()
 
