@@ -33,6 +33,7 @@ var layers = [][]string{
 	{"internal/lists"},
 	{"internal/conf"},
 	{"internal/mail"},
+	{"internal/task"},
 	{"check", "contrib", "packaging"},
 }
 

@@ -5,7 +5,6 @@ import (
 	"context"
 	"fmt"
 	"math/rand/v2"
-	"runtime/debug"
 	"strconv"
 	"strings"
 	"time"
@@ -17,6 +16,7 @@ import (
 	"github.com/postern/postern/internal/mail/xtext"
 	"github.com/postern/postern/internal/mailauth/authres"
 	"github.com/postern/postern/internal/policy/door"
+	"github.com/postern/postern/internal/task"
 )
 
 // session is one milter connection. Its exported methods are go-milter's
@@ -50,8 +50,7 @@ type client struct {
 func (s *session) confine(work func() *gomilter.Response) (response *gomilter.Response, err error) {
 	defer func() {
 		if fault := recover(); fault != nil {
-			s.log.Error("panic; closing the connection", "from", fmt.Sprint(s.link.RemoteAddr()),
-				"panic", fmt.Sprint(fault), "stack", string(debug.Stack()))
+			task.Report(s.log, "panic; closing the connection", fault, "from", fmt.Sprint(s.link.RemoteAddr()))
 			err = errHangUp
 		}
 	}()

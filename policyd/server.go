@@ -24,6 +24,7 @@ import (
 
 	"github.com/postern/postern/acl"
 	"github.com/postern/postern/internal/net/listen"
+	"github.com/postern/postern/internal/task"
 )
 
 const (
@@ -52,8 +53,9 @@ func (s *Server) Serve(ctx context.Context, l net.Listener) error {
 	open, closeDoor := context.WithCancel(context.WithoutCancel(ctx))
 	defer closeDoor()
 	defer context.AfterFunc(ctx, func() {
+		defer closeDoor()
+		defer task.Recover("draining", nil)
 		service.finishMessages()
-		closeDoor()
 	})()
 	return server.Serve(open, l)
 }

@@ -11,6 +11,7 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/postern/postern/check"
+	"github.com/postern/postern/internal/task"
 )
 
 // linksAtOnce lets the most lookups that a message may need end in five round trips.
@@ -28,6 +29,7 @@ func (d *dnsbl) weightiest(ctx context.Context, names []string) (result check.Re
 	group.SetLimit(linksAtOnce)
 	for i, name := range names {
 		group.Go(func() (err error) {
+			defer task.Recover("asking a DNS list", &err)
 			if ctx.Err() != nil { // a list that has failed is asked no more
 				return ctx.Err()
 			}

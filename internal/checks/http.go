@@ -15,6 +15,7 @@ import (
 	"github.com/postern/postern/check"
 	"github.com/postern/postern/internal/conf/tomlfile"
 	"github.com/postern/postern/internal/mail/message"
+	"github.com/postern/postern/internal/task"
 )
 
 type httpSettings struct {
@@ -116,7 +117,12 @@ func (h *httpCheck) request(mail *check.Mail) (int64, func() io.ReadCloser, erro
 	before, after := string(facts[:len(facts)-1])+`,"message":"`, `"}`
 	open := func() io.ReadCloser {
 		r, w := io.Pipe()
-		go func() { _ = w.CloseWithError(writeBase64(w, before, mail.Open(), after)) }()
+		go func() {
+			var err error
+			defer func() { _ = w.CloseWithError(err) }()
+			defer task.Recover("sending a message to a check", &err)
+			err = writeBase64(w, before, mail.Open(), after)
+		}()
 		return r
 	}
 	return int64(len(before) + base64.StdEncoding.EncodedLen(int(size)) + len(after)), open, err

@@ -5,16 +5,18 @@ import (
 
 	"github.com/postern/postern/check"
 	"github.com/postern/postern/internal/conf/tomlfile"
+	"github.com/postern/postern/internal/task"
 )
 
 // buildPlugin returns nil, and reports why, if the plugin gives no usable check.
 func buildPlugin(plugin check.Type, section tomlfile.Table, common *Common, p *tomlfile.Problems) check.Check {
-	// A reload must not end the daemon, whatever the plugin does.
+	var failure error
 	defer func() {
-		if cause := recover(); cause != nil {
-			p.Addf(section.Pos(), "the %s plugin panicked: %v", plugin.Name, cause)
+		if caught, ok := errors.AsType[task.Panic](failure); ok {
+			p.Addf(section.Pos(), "the %s plugin panicked: %v", plugin.Name, caught.Cause)
 		}
 	}()
+	defer task.Recover("building a plugin's check", &failure)
 	decoded := false
 	raw, err := plugin.New(func(settings any) error {
 		decoded = true

@@ -11,6 +11,7 @@ import (
 
 	"github.com/postern/postern/check"
 	"github.com/postern/postern/internal/conf/tomlfile"
+	"github.com/postern/postern/internal/task"
 )
 
 // maxAnswer bounds what a server may say in one run.
@@ -46,7 +47,7 @@ func (s server) talk(ctx context.Context, converse func(*connection) (check.Resu
 	}
 	hangUp := func() { _ = conn.Close() }
 	defer hangUp()
-	defer context.AfterFunc(ctx, hangUp)()
+	defer context.AfterFunc(ctx, task.Guard("hanging up", hangUp))()
 	result, err := converse(&connection{Conn: conn, allowance: maxAnswer})
 	if err != nil {
 		return check.Result{}, fmt.Errorf("%s: %w", s.address, err)

@@ -17,6 +17,7 @@ import (
 	"github.com/postern/postern/internal/console/users"
 	"github.com/postern/postern/internal/host/setup"
 	"github.com/postern/postern/internal/mail/safetext"
+	"github.com/postern/postern/internal/task"
 )
 
 type consoleCommand struct {
@@ -132,8 +133,9 @@ func (e *environment) askUnseen(prompt string) (string, error) {
 	done := make(chan error, 1)
 	go func() {
 		var err error
+		defer func() { done <- err }()
+		defer task.Recover("reading a password", &err)
 		line, err = term.ReadPassword(terminal)
-		done <- err
 	}()
 	select {
 	case err := <-done:

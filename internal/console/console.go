@@ -21,6 +21,7 @@ import (
 	"golang.org/x/net/netutil"
 
 	"github.com/postern/postern/internal/host/daemon"
+	"github.com/postern/postern/internal/task"
 )
 
 const (
@@ -76,6 +77,7 @@ func (c *console) serve(ctx context.Context, l net.Listener) error {
 	closed := make(chan struct{})
 	stop := context.AfterFunc(ctx, func() {
 		defer close(closed)
+		defer task.Recover("stopping the console", nil)
 		grace, cancel := context.WithTimeout(context.WithoutCancel(ctx), 2*time.Second)
 		defer cancel()
 		_ = server.Shutdown(grace)

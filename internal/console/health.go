@@ -17,7 +17,7 @@ type vital struct {
 
 func vitalOf(name, sound string, err error) vital {
 	if err != nil {
-		first, _, _ := strings.Cut(err.Error(), "\n") // a plugin's panic brings its stack
+		first, _, _ := strings.Cut(err.Error(), "\n")
 		return vital{name, sentence(first), true}
 	}
 	return vital{name, sound, false}

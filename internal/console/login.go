@@ -7,6 +7,7 @@ import (
 
 	"github.com/postern/postern/internal/console/users"
 	"github.com/postern/postern/internal/state"
+	"github.com/postern/postern/internal/task"
 )
 
 const (
@@ -96,7 +97,7 @@ func (v *visit) checkPassword(hash users.Hash, password string) (matches bool, e
 		if !matches {
 			rest = min(3*time.Since(start), longestWait/4)
 		}
-		time.AfterFunc(rest, v.hashing.release)
+		time.AfterFunc(rest, task.Guard("resting after a login", v.hashing.release))
 	}(time.Now())
 	return hash.Matches(password), nil
 }

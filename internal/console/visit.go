@@ -6,12 +6,12 @@ import (
 	"fmt"
 	"net/http"
 	"net/url"
-	"runtime/debug"
 	"strings"
 	"time"
 
 	"github.com/postern/postern/internal/console/users"
 	"github.com/postern/postern/internal/host/setup"
+	"github.com/postern/postern/internal/task"
 )
 
 const (
@@ -74,7 +74,7 @@ func (c *console) answer(way route, w http.ResponseWriter, r *http.Request) {
 		case http.ErrAbortHandler:
 			panic(fault)
 		default:
-			c.Log.Error("panic in the console", "page", r.URL.Path, "panic", fmt.Sprint(fault), "stack", string(debug.Stack()))
+			task.Report(c.Log, "panic in the console", fault, "page", r.URL.Path)
 			v.fail(&problem{http.StatusInternalServerError, "This page has failed", "That is a fault in Postern, and its log has the details. Mail is not affected."})
 		}
 	}()

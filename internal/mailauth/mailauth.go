@@ -9,14 +9,12 @@
 package mailauth
 
 import (
-	"cmp"
 	"fmt"
-	"runtime/debug"
 	"strings"
-	"sync"
 
 	"github.com/postern/postern/internal/mail/safetext"
 	"github.com/postern/postern/internal/net/resolver"
+	"github.com/postern/postern/internal/task"
 )
 
 // Result is a method's verdict, spelt as in RFC 8601 §2.7.
@@ -59,27 +57,8 @@ func SideBySide[T, R any](items []T, f func(T) R) []R {
 	if len(items) == 1 { // the usual case needs no goroutine
 		return []R{f(items[0])}
 	}
-	results, panics := make([]R, len(items)), make([]string, len(items))
-	call := func(i int) {
-		defer func() {
-			if cause := recover(); cause != nil {
-				panics[i] = fmt.Sprintf("%v\n%s", cause, debug.Stack())
-			}
-		}()
-		results[i] = f(items[i])
-	}
-	var wg sync.WaitGroup
-	for i := range items {
-		if i == len(items)-1 { // this goroutine's stack has grown already
-			call(i)
-		} else {
-			wg.Go(func() { call(i) })
-		}
-	}
-	wg.Wait()
-	if first := cmp.Or(panics...); first != "" {
-		panic(first)
-	}
+	results := make([]R, len(items))
+	task.Each("authenticating a message", items, 0, func(i int, item T) { results[i] = f(item) })
 	return results
 }
 

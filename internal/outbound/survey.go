@@ -5,9 +5,9 @@ import (
 	"slices"
 	"time"
 
-	"golang.org/x/sync/errgroup"
-
+	"github.com/postern/postern/internal/net/resolver"
 	"github.com/postern/postern/internal/outbound/dane"
+	"github.com/postern/postern/internal/task"
 )
 
 const (
@@ -30,15 +30,9 @@ func (p *Policies) survey(ctx context.Context, mx mxSet, port uint16) survey {
 	ctx, cancel := context.WithTimeout(ctx, surveyLimit)
 	defer cancel()
 	s := make(survey, len(mx.hosts))
-	var lookups errgroup.Group
-	lookups.SetLimit(surveyAtOnce)
-	for i, host := range mx.hosts {
-		lookups.Go(func() error {
-			s[i] = surveyed{host.Host, dane.Lookup(ctx, p.resolver, host.Host, port)}
-			return nil
-		})
-	}
-	_ = lookups.Wait() // each host has its own error
+	task.Each("looking for DANE records", mx.hosts, surveyAtOnce, func(i int, host resolver.Exchanger) {
+		s[i] = surveyed{host.Host, dane.Lookup(ctx, p.resolver, host.Host, port)}
+	})
 	return s
 }
 

@@ -6,6 +6,8 @@ import (
 	"fmt"
 	"sync"
 	"time"
+
+	"github.com/postern/postern/internal/task"
 )
 
 const (
@@ -91,7 +93,11 @@ func (b *breaker) failed(now time.Time, err error, works func() bool) {
 	b.last, b.retryAt = err, now.Add(pause)
 	if b.failures >= failuresToTrip && b.testing == nil {
 		b.testing = make(chan struct{})
-		go func() { b.tested(works()) }()
+		task.Go("testing a check", func() {
+			passed := false
+			defer func() { b.tested(passed) }()
+			passed = works()
+		})
 	}
 }
 

@@ -9,10 +9,10 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"runtime/debug"
 	"time"
 
 	"github.com/postern/postern/check"
+	"github.com/postern/postern/internal/task"
 )
 
 // Role says when a check may be asked. The caller applies it.
@@ -183,13 +183,10 @@ func (c *Check) runInTime(ctx context.Context, mail *check.Mail) (check.Result, 
 	done := make(chan answer, 1)
 	own := *mail // the caller may reuse its Mail while an abandoned run goes on
 	go func() {
-		defer func() {
-			if cause := recover(); cause != nil {
-				done <- answer{err: fmt.Errorf("panic: %v\n%s", cause, debug.Stack())}
-			}
-		}()
-		result, err := c.raw.Run(ctx, &own)
-		done <- answer{result, err}
+		var a answer
+		defer func() { done <- a }()
+		defer task.Recover("running a check", &a.err)
+		a.result, a.err = c.raw.Run(ctx, &own)
 	}()
 	select {
 	case a := <-done:

@@ -76,12 +76,13 @@ func Run(ctx context.Context, o Options) error {
 	lingering, closeLingerers := context.WithCancel(helping)
 	var helpers, lingerers, doors sync.WaitGroup
 	d.startHelpers(helping, &helpers)
-	helpers.Go(func() { tendHeap(helping) })
+	keepRunning(helping, &helpers, "tending the heap", tendHeap)
 	for _, door := range d.doors {
+		serve := func(ctx context.Context) { door.run(ctx, d.log) }
 		if door.lingers() {
-			lingerers.Go(func() { door.run(lingering, d.log) })
+			keepRunning(lingering, &lingerers, door.key, serve)
 		} else {
-			doors.Go(func() { door.run(ctx, d.log) })
+			keepRunning(ctx, &doors, door.key, serve)
 		}
 	}
 	d.log.Info("ready", "daemon", o.Name, "version", o.Version, "config", o.Config)

@@ -28,7 +28,9 @@ func Embed(o Options) (*Embedded, error) {
 	ctx, stop := context.WithCancel(context.Background())
 	e := &Embedded{host: h, stop: stop}
 	h.startHelpers(ctx, &e.helpers)
-	e.helpers.Go(func() { h.watch(ctx, nil, func() { h.reload(h.checkPart) }) })
+	keepRunning(ctx, &e.helpers, "watching the policy", func(ctx context.Context) {
+		h.watch(ctx, nil, func() { h.reload(h.checkPart) })
+	})
 	h.log.Info("ready", "daemon", o.Name, "version", o.Version, "config", o.Config)
 	return e, nil
 }

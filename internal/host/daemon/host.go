@@ -12,6 +12,7 @@ import (
 	"github.com/postern/postern/internal/observe/logline"
 	"github.com/postern/postern/internal/observe/metrics"
 	"github.com/postern/postern/internal/outbound/report"
+	"github.com/postern/postern/internal/task"
 )
 
 // host is the policy in force, and all that it needs to run: its lists, notices,
@@ -19,8 +20,10 @@ import (
 // so that it can also live in another's program.
 type host struct {
 	Options
-	lines   *logline.Writer
-	log     *slog.Logger
+	lines             *logline.Writer
+	log               *slog.Logger
+	stopLoggingPanics func()
+
 	current atomic.Pointer[running]
 	file    fileWatch
 
@@ -41,9 +44,11 @@ type running struct {
 func newHost(o Options) (*host, error) {
 	h := &host{Options: o, lines: logline.NewWriter(o.Log), file: fileWatch{path: o.Config}}
 	h.log = h.lines.Logger()
+	h.stopLoggingPanics = task.LogTo(h.log)
 	h.makeObservers()
 	first, err := h.load(nil)
 	if err != nil {
+		h.stopLoggingPanics()
 		_ = h.lines.Close()
 		return nil, err
 	}
@@ -51,7 +56,11 @@ func newHost(o Options) (*host, error) {
 	return h, nil
 }
 
-func (h *host) close() error { return errors.Join(h.current.Load().Close(), h.lines.Close()) }
+func (h *host) close() error {
+	err := task.Try("closing the stores", h.current.Load().Close)
+	h.stopLoggingPanics()
+	return errors.Join(err, h.lines.Close())
+}
 
 func (h *host) policy() *acl.Policy { return h.current.Load().policy }
 

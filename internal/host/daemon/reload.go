@@ -8,6 +8,7 @@ import (
 
 	"github.com/postern/postern/internal/host/setup"
 	"github.com/postern/postern/internal/lists/table"
+	"github.com/postern/postern/internal/task"
 )
 
 // watch keeps the policy and its lists current until ctx ends.
@@ -21,16 +22,22 @@ func (h *host) watch(ctx context.Context, hangups <-chan os.Signal, reload func(
 		case <-hangups:
 			reload()
 		case <-tick.C:
-			h.file.look()
-			if h.file.hasSettled() {
-				reload()
-			}
-			h.logListChanges(h.current.Load().Lists.Refresh(ctx))
+			h.lookForChanges(ctx, reload)
 		}
 	}
 }
 
-func (h *host) load(previous *setup.Setup) (*setup.Setup, error) {
+func (h *host) lookForChanges(ctx context.Context, reload func()) {
+	defer task.Recover("looking for changes", nil)
+	h.file.look()
+	if h.file.hasSettled() {
+		reload()
+	}
+	h.logListChanges(h.current.Load().Lists.Refresh(ctx))
+}
+
+func (h *host) load(previous *setup.Setup) (_ *setup.Setup, err error) {
+	defer task.Recover("loading the policy", &err)
 	h.file.markRead()
 	s, err := setup.Load(h.Config, setup.Options{
 		Plugins: h.Plugins, Previous: previous, Log: h.log,
@@ -44,10 +51,11 @@ func (h *host) load(previous *setup.Setup) (*setup.Setup, error) {
 
 // reload puts the file in force again, unless it is faulty or adopt refuses it.
 func (h *host) reload(adopt func(*setup.Setup) error) {
+	defer task.Recover("reloading", nil)
 	old := h.current.Load().Setup
 	s, err := h.load(old)
 	if err == nil {
-		err = adopt(s)
+		err = task.Try("reloading", func() error { return adopt(s) })
 		if err != nil {
 			_ = s.CloseBut(old)
 		}

@@ -16,12 +16,14 @@ import (
 	"github.com/postern/postern/internal/outbound/submit"
 	"github.com/postern/postern/internal/policy/door"
 	"github.com/postern/postern/internal/state/locks"
+	"github.com/postern/postern/internal/task"
 )
 
 // makeObservers makes what is told of each decision. They last across reloads.
 func (h *host) makeObservers() {
 	h.events, h.history, h.recorder = events.NewSink(), history.NewRecorder(), report.NewRecorder(h.log)
 	h.metrics = metrics.New(string(h.Name), h.Version, metrics.Sources{
+		Panics:          task.Panics,
 		StaleLists:      func() []string { return h.current.Load().Lists.Stale() },
 		DroppedLogLines: h.lines.Dropped,
 		DroppedEvents:   h.droppedEvents,
@@ -82,22 +84,32 @@ func (h *host) relayed(outcome relayd.Outcome) {
 // startHelpers starts the work that goes on beside the doors.
 func (h *host) startHelpers(ctx context.Context, helpers *sync.WaitGroup) {
 	s := h.current.Load().Setup
-	helpers.Go(func() { h.events.Run(ctx, h.log) })
+	start := func(name string, worker func(context.Context)) { keepRunning(ctx, helpers, name, worker) }
+	start("sending events", func(ctx context.Context) { h.events.Run(ctx, h.log) })
 	if h.runs(Policyd, s) || h.runs(Milterd, s) {
-		helpers.Go(func() { h.recorder.Run(ctx) })
-		helpers.Go(func() { submit.Run(ctx, func() *submit.Spool { return h.current.Load().Spool }, h.log) })
+		start("recording for reports", h.recorder.Run)
+		start("sending from the spool", func(ctx context.Context) {
+			submit.Run(ctx, func() *submit.Spool { return h.current.Load().Spool }, h.log)
+		})
 	}
 	if s.History != nil && (h.runs(Policyd, s) || h.runs(Milterd, s)) {
-		helpers.Go(func() { h.history.Run(ctx, h.log) })
+		start("keeping the history", func(ctx context.Context) { h.history.Run(ctx, h.log) })
 		// Where the doors run apart, policyd reads the log for both.
 		if s.History.MTALog() != "" && (h.runs(Policyd, s) || s.Policyd == nil) {
-			helpers.Go(func() { h.history.Follow(ctx, h.events.Logged, h.log) })
+			start("following the MTA's log", func(ctx context.Context) { h.history.Follow(ctx, h.events.Logged, h.log) })
 		}
 	}
 	if h.runs(Milterd, s) {
-		helpers.Go(func() { s.Connections.Run(ctx, time.Now, h.log) })
+		start("sharing connection counts", func(ctx context.Context) { s.Connections.Run(ctx, time.Now, h.log) })
 	}
 	if h.runs(Relayd, s) || h.runs(Policyd, s) && s.Socketmap != nil {
-		helpers.Go(func() { outbound.KeepFresh(ctx, func() *outbound.Policies { return h.current.Load().Outbound }) })
+		start("refreshing MTA-STS policies", func(ctx context.Context) {
+			outbound.KeepFresh(ctx, func() *outbound.Policies { return h.current.Load().Outbound })
+		})
 	}
+}
+
+// keepRunning starts a worker without which the daemon would be only half alive.
+func keepRunning(ctx context.Context, group *sync.WaitGroup, name string, worker func(context.Context)) {
+	group.Go(task.Guard(name, func() { task.Restart(ctx, name, worker) }))
 }

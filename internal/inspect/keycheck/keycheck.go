@@ -8,8 +8,6 @@ import (
 	"io"
 	"slices"
 
-	"golang.org/x/sync/errgroup"
-
 	"github.com/postern/postern/internal/conf/config"
 	"github.com/postern/postern/internal/conf/tomlfile"
 	"github.com/postern/postern/internal/host/setup"
@@ -18,6 +16,7 @@ import (
 	"github.com/postern/postern/internal/mailauth/dkim"
 	"github.com/postern/postern/internal/mailauth/keyring"
 	"github.com/postern/postern/internal/policy/door"
+	"github.com/postern/postern/internal/task"
 )
 
 // sideBySide is how many domains are checked at once.
@@ -36,15 +35,9 @@ func Run(ctx context.Context, s *setup.Setup, domains []string) *Report {
 		domains = r.findDomains(s)
 	}
 	found := make([][]door.SigningKey, len(domains))
-	var checks errgroup.Group
-	checks.SetLimit(sideBySide)
-	for i, domain := range domains {
-		checks.Go(func() error {
-			found[i] = checkDomain(ctx, s, address.Domain(domain), asked)
-			return nil
-		})
-	}
-	_ = checks.Wait()
+	task.Each("checking a key", domains, sideBySide, func(i int, domain string) {
+		found[i] = checkDomain(ctx, s, address.Domain(domain), asked)
+	})
 	r.keys = slices.Concat(found...)
 	return r
 }

@@ -13,6 +13,7 @@ import (
 
 	"github.com/postern/postern/internal/lists/remote"
 	"github.com/postern/postern/internal/lists/tablefile"
+	"github.com/postern/postern/internal/task"
 )
 
 // usualSocket is what ldapi:/// means to Debian's OpenLDAP.
@@ -114,7 +115,7 @@ type conn struct {
 
 // within breaks the connection if ctx ends while work runs.
 func (c *conn) within(ctx context.Context, work func() error) error {
-	stop := context.AfterFunc(ctx, func() { _ = c.socket.Close() })
+	stop := context.AfterFunc(ctx, task.Closing(c.socket))
 	err := work()
 	if !stop() {
 		return ctx.Err()

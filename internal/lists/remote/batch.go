@@ -6,6 +6,8 @@ import (
 	"sync"
 	"sync/atomic"
 	"time"
+
+	"github.com/postern/postern/internal/task"
 )
 
 const (
@@ -56,7 +58,7 @@ func (b *batcher[C]) add(f *flight) bool {
 		select {
 		case b.wake <- struct{}{}:
 		default:
-			go b.sendAndLinger()
+			task.Go(lookupTask, b.sendAndLinger)
 		}
 	}
 	return true
@@ -99,6 +101,7 @@ func (b *batcher[C]) sendAll() {
 
 // send returns a value for each flight, or none at all.
 func (b *batcher[C]) send(batch []*flight) (values []string, ok bool) {
+	defer task.Recover(lookupTask, nil)
 	keys, needsVouch := make([]string, len(batch), len(batch)+1), false
 	for i, f := range batch {
 		keys[i], needsVouch = f.key, needsVouch || f.query == localQuery

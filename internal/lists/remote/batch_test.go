@@ -4,6 +4,8 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"log/slog"
+	"slices"
 	"strings"
 	"sync"
 	"testing"
@@ -11,6 +13,7 @@ import (
 	"time"
 
 	"github.com/postern/postern/internal/lists/source"
+	"github.com/postern/postern/internal/task"
 )
 
 // batchingOn returns a table whose first server has shown itself quick. A batch counts as one query.
@@ -95,4 +98,28 @@ func TestAServerThatTurnsSlowGetsAllConnections(t *testing.T) {
 			t.Errorf("%d connections were used", open)
 		}
 	})
+}
+
+func TestAPanicInADriverFailsOneKeyAndLeaksNoConnection(t *testing.T) {
+	for _, servers := range []int{1, 2} {
+		synctest.Test(t, func(t *testing.T) {
+			defer task.LogTo(slog.New(slog.DiscardHandler))()
+			server := &fake{state: state{finds: func(key string) bool {
+				if key == "poison" {
+					panic("in the driver")
+				}
+				return key == "a"
+			}}}
+			table := batchingOn(t, slices.Repeat([]*fake{server}, servers)...)
+			expectTogether(t, table, "b=absent poison=error a=found")
+			for range 2 * maxConnections {
+				expect(t.Context(), t, table, "poison", "error")
+			}
+			expect(t.Context(), t, table, "c", "absent")
+			table.Close()
+			if open := server.now().open; open != 0 {
+				t.Errorf("%d connections are still open", open)
+			}
+		})
+	}
 }

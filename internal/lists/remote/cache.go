@@ -11,6 +11,7 @@ import (
 	"github.com/maypok86/otter/v2"
 
 	"github.com/postern/postern/internal/lists/source"
+	"github.com/postern/postern/internal/task"
 )
 
 const (
@@ -111,12 +112,16 @@ func (c *cache) start(q question, launch func(*flight)) *flight {
 
 // fly lands f with what fetch gives for its key.
 func (c *cache) fly(f *flight, fetch func(ctx context.Context, key string) (string, error)) {
-	go func() {
+	task.Go(lookupTask, func() {
 		ctx, cancel := context.WithDeadline(context.Background(), f.asked.Add(flightLimit))
 		defer cancel()
-		value, err := fetch(ctx, f.key)
+		var value string
+		err := task.Try(lookupTask, func() (err error) {
+			value, err = fetch(ctx, f.key)
+			return err
+		})
 		c.land(f, value, err)
-	}()
+	})
 }
 
 func (c *cache) land(f *flight, value string, err error) {

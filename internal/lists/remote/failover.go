@@ -8,6 +8,8 @@ import (
 	"strings"
 	"sync/atomic"
 	"time"
+
+	"github.com/postern/postern/internal/task"
 )
 
 // headStart is how long a server has before the next one is asked as well. A
@@ -50,10 +52,10 @@ func (s *servers[C]) run(ctx context.Context, search Search[C]) ([]string, error
 		var late <-chan time.Time
 		if started < len(s.pools) {
 			server := (first + started) % len(s.pools)
-			go func() {
+			task.Go(lookupTask, func() {
 				results, err := s.pools[server].run(ctx, search)
 				ended <- attempt{server, results, err}
-			}()
+			})
 			started, late = started+1, time.After(headStart)
 		}
 		select {

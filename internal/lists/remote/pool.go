@@ -6,6 +6,8 @@ import (
 	"io"
 	"sync"
 	"time"
+
+	"github.com/postern/postern/internal/task"
 )
 
 const (
@@ -49,7 +51,8 @@ func (p *pool[C]) run(ctx context.Context, search Search[C]) ([]string, error) {
 	}
 }
 
-func (p *pool[C]) borrow(ctx context.Context, search Search[C]) ([]string, error) {
+func (p *pool[C]) borrow(ctx context.Context, search Search[C]) (_ []string, err error) {
+	defer task.Recover(lookupTask, &err)
 	select {
 	case p.slots <- struct{}{}:
 		defer func() { <-p.slots }()
@@ -64,19 +67,21 @@ func (p *pool[C]) borrow(ctx context.Context, search Search[C]) ([]string, error
 			return results, err
 		}
 	}
-	conn, err := p.Dial(ctx)
+	conn, err = p.Dial(ctx)
 	if err != nil {
 		return nil, err
 	}
 	return p.use(ctx, conn, search)
 }
 
-func (p *pool[C]) use(ctx context.Context, conn C, search Search[C]) ([]string, error) {
-	results, err := search(ctx, conn)
-	if isFault(err) || !p.keep(conn) {
-		_ = conn.Close()
-	}
-	return results, err
+func (p *pool[C]) use(ctx context.Context, conn C, search Search[C]) (_ []string, err error) {
+	defer func() {
+		if isFault(err) || !p.keep(conn) {
+			_ = conn.Close()
+		}
+	}()
+	defer task.Recover(lookupTask, &err)
+	return search(ctx, conn)
 }
 
 func (p *pool[C]) take() (conn C, found bool) {
@@ -98,7 +103,7 @@ func (p *pool[C]) keep(conn C) bool {
 	}
 	p.idle = append(p.idle, conn)
 	if p.sweep == nil {
-		p.sweep = time.AfterFunc(idleLimit/2, p.closeUnused)
+		p.sweep = time.AfterFunc(idleLimit/2, task.Guard("closing idle connections", p.closeUnused))
 	}
 	return true
 }

@@ -20,6 +20,7 @@ import (
 
 	"github.com/postern/postern/internal/lists/source"
 	"github.com/postern/postern/internal/lists/tablefile"
+	"github.com/postern/postern/internal/task"
 )
 
 // MaxResults bounds the memory that a query without a condition can take.
@@ -27,6 +28,8 @@ const MaxResults = 100_000
 
 // ErrTooManyResults is for a Search that has passed MaxResults.
 var ErrTooManyResults = KeyError{fmt.Errorf("there are more than %d results", MaxResults)}
+
+const lookupTask = "asking a table"
 
 // probeKey has every part that a template can ask for.
 const probeKey = "postern-check@h.g.f.e.d.c.b.a.invalid"
@@ -150,18 +153,14 @@ func (t *Table[C]) Check(ctx context.Context) []error {
 	probes := maps.Clone(t.probes)
 	t.mu.Unlock()
 	errs := make([]error, len(t.servers.pools))
-	var running sync.WaitGroup
-	for i, p := range t.servers.pools {
-		running.Go(func() {
-			for _, query := range slices.Sorted(maps.Keys(probes)) {
-				_, errs[i] = p.run(ctx, probes[query])
-				if isFault(errs[i]) {
-					return
-				}
+	task.Each(lookupTask, t.servers.pools, 0, func(i int, p *pool[C]) {
+		for _, query := range slices.Sorted(maps.Keys(probes)) {
+			_, errs[i] = p.run(ctx, probes[query])
+			if isFault(errs[i]) {
+				return
 			}
-		})
-	}
-	running.Wait()
+		}
+	})
 	return slices.DeleteFunc(errs, func(err error) bool { return !isFault(err) })
 }
 

@@ -4,6 +4,8 @@ import (
 	"context"
 	"hash/maphash"
 	"slices"
+
+	"github.com/postern/postern/internal/task"
 )
 
 // background lets the fetching of a list from a server outlast a Poll.
@@ -21,8 +23,10 @@ func (b *background) await(ctx context.Context, fetch func(context.Context) (*Co
 	if b.answer == nil {
 		b.answer = make(chan fetched, 1)
 		go func(answer chan<- fetched) {
-			c, err := fetch(context.WithoutCancel(ctx))
-			answer <- fetched{c, err}
+			var got fetched
+			defer func() { answer <- got }()
+			defer task.Recover("fetching a list", &got.err)
+			got.copy, got.err = fetch(context.WithoutCancel(ctx))
 		}(b.answer)
 	}
 	var got fetched

@@ -7,6 +7,7 @@ import (
 
 	"github.com/postern/postern/internal/conf/tomlfile"
 	"github.com/postern/postern/internal/lists/source"
+	"github.com/postern/postern/internal/task"
 )
 
 type feedID struct {
@@ -68,8 +69,13 @@ func suspicion(c *source.Copy, inForce int) error {
 
 // poll reports whether the source has a new copy to offer, or notes why not.
 func (f *feed) poll(ctx context.Context) bool {
+	defer task.Recover("parsing a list", &f.fault)
 	inForce := f.inForce()
-	c, err := f.source.Poll(ctx, inForce.mark())
+	var c *source.Copy
+	err := task.Try("polling a list", func() (err error) {
+		c, err = f.source.Poll(ctx, inForce.mark())
+		return err
+	})
 	if err != nil {
 		f.judged, f.offered, f.fault = 0, nil, err
 	}

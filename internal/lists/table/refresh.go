@@ -5,6 +5,8 @@ import (
 	"iter"
 	"slices"
 	"time"
+
+	"github.com/postern/postern/internal/task"
 )
 
 // patience is how long Refresh waits for servers. Later answers are taken up by a later call.
@@ -152,7 +154,8 @@ func (l *Library) allowedOffers() map[*feed]*version {
 	return view.changed
 }
 
-func (l *Library) check(v View) error {
+func (l *Library) check(v View) (err error) {
+	defer task.Recover("guarding a list", &err)
 	for _, guard := range l.guards {
 		if err := guard(v); err != nil {
 			return err

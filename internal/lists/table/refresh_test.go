@@ -1,8 +1,10 @@
 package table
 
 import (
+	"context"
 	"errors"
 	"fmt"
+	"log/slog"
 	"net/netip"
 	"os"
 	"slices"
@@ -14,7 +16,10 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/postern/postern/internal/conf/tomlfile"
+	"github.com/postern/postern/internal/lists/source"
 	"github.com/postern/postern/internal/mail/address"
+	"github.com/postern/postern/internal/task"
+	"github.com/postern/postern/internal/testkit/proctest"
 )
 
 var longAgo = time.Unix(1e9, 0)
@@ -254,4 +259,42 @@ func TestReload(t *testing.T) {
 	f = f.reload()
 	f.Domains(list("file:list"))
 	f.wantErrors("postern.toml:1: cannot read the list list: no such file or directory")
+}
+
+// brittleSource panics in Poll while it is broken.
+type brittleSource struct {
+	source.Source
+	broken *bool
+}
+
+func (s brittleSource) Poll(ctx context.Context, inForce source.Mark) (*source.Copy, error) {
+	if *s.broken {
+		panic("in a source")
+	}
+	return s.Source.Poll(ctx, inForce)
+}
+
+func TestASourceThatPanicsHoldsUpNoOther(t *testing.T) {
+	defer task.LogTo(slog.New(slog.DiscardHandler))()
+	f, broken := newFixture(t), true
+	f.options.Types = append(f.options.Types, source.Type{Prefix: "brittle:", New: func(key string, hash bool) (source.Source, error) {
+		sound, err := source.Redis(f.redis).New(key, hash)
+		return brittleSource{sound, &broken}, err
+	}})
+	f.redis.set("a", "a.example")
+	f.redis.set("b", "old.example")
+	domains := f.Domains(list("brittle:a", "redis:b"))
+	f.redis.set("b", "new.example")
+	proctest.WaitFor(t, "the sound list", func() bool {
+		f.Refresh(t.Context())
+		return domains.Contains("new.example")
+	})
+	if !domains.Contains("a.example") || !slices.Equal(f.Stale(), []string{"redis:a"}) {
+		t.Errorf("want the last good copy, marked as stale; the faults are %v", f.Faults())
+	}
+	broken = false
+	proctest.WaitFor(t, "the recovery", func() bool {
+		f.Refresh(t.Context())
+		return len(f.Stale()) == 0
+	})
 }

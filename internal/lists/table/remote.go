@@ -4,9 +4,9 @@ import (
 	"context"
 	"fmt"
 	"slices"
-	"sync"
 
 	"github.com/postern/postern/internal/lists/source"
+	"github.com/postern/postern/internal/task"
 )
 
 // remote returns the version's table if a server holds it, or else nil.
@@ -83,18 +83,14 @@ func (l *Library) remotes() []namedRemote {
 func (l *Library) TryServers(ctx context.Context) []error {
 	tables := l.remotes()
 	failures := make([][]error, len(tables))
-	var running sync.WaitGroup
-	for i, t := range tables {
+	task.Each("trying a table", tables, 0, func(i int, t namedRemote) {
 		if slices.ContainsFunc(tables[:i], func(other namedRemote) bool { return other.name == t.name }) {
-			continue // it is named both as a list and as a table
+			return // it is named both as a list and as a table
 		}
-		running.Go(func() {
-			for _, err := range t.Check(ctx) {
-				failures[i] = append(failures[i], fmt.Errorf("%s: %w", t.name, err))
-			}
-		})
-	}
-	running.Wait()
+		for _, err := range t.Check(ctx) {
+			failures[i] = append(failures[i], fmt.Errorf("%s: %w", t.name, err))
+		}
+	})
 	return slices.Concat(failures...)
 }
 

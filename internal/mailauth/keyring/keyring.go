@@ -20,9 +20,9 @@ import (
 	"time"
 
 	"github.com/maypok86/otter/v2"
-	"golang.org/x/sync/errgroup"
 
 	"github.com/postern/postern/internal/mailauth/dkim"
+	"github.com/postern/postern/internal/task"
 )
 
 const (
@@ -62,17 +62,10 @@ func New(log *slog.Logger, now func() time.Time) *Ring {
 // for the time when the policy is loaded.
 func (r *Ring) Keep(paths []string) []error {
 	errs := make([]error, len(paths))
-	var readers errgroup.Group
-	readers.SetLimit(runtime.GOMAXPROCS(0))
-	for i, path := range paths {
-		slot := new(atomic.Pointer[version])
-		r.kept[path] = slot
-		readers.Go(func() error {
-			errs[i] = r.update(slot, path)
-			return nil
-		})
+	for _, path := range paths {
+		r.kept[path] = new(atomic.Pointer[version])
 	}
-	_ = readers.Wait()
+	task.Each("reading a key", paths, runtime.GOMAXPROCS(0), func(i int, path string) { errs[i] = r.update(r.kept[path], path) })
 	return errs
 }
 

@@ -4,6 +4,8 @@ import (
 	"context"
 	"log/slog"
 	"net"
+
+	"github.com/postern/postern/internal/task"
 )
 
 // Adopt guards a socket that another has opened, as Open does its own. The Spec's
@@ -15,6 +17,7 @@ func Adopt(socket net.Listener, spec *Spec, latest func() *Spec, log *slog.Logge
 	l.open, l.stop = context.WithCancel(context.Background())
 	l.sockets = []net.Listener{socket}
 	l.workers.Go(func() {
+		defer task.Recover(acceptTask, nil)
 		defer l.stop() // the socket's owner may have closed it
 		acceptAll(adopted{socket, l.open}, &l.warnings, func(conn net.Conn) {
 			if newer := latest(); newer != nil {

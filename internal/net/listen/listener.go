@@ -11,6 +11,8 @@ import (
 	"sync/atomic"
 	"syscall"
 	"time"
+
+	"github.com/postern/postern/internal/task"
 )
 
 // acceptPause is the wait after a failed accept, in which descriptors may be freed.
@@ -56,7 +58,7 @@ func open(spec *Spec, log *slog.Logger, headerTimeout time.Duration) (*Listener,
 	}
 	for _, socket := range l.sockets {
 		log.Info("listening", "address", spell(socket.Addr()))
-		l.workers.Go(func() { acceptAll(socket, &l.warnings, l.screen) })
+		l.workers.Go(task.Guard(acceptTask, func() { acceptAll(socket, &l.warnings, l.screen) }))
 	}
 	return l, nil
 }
@@ -87,14 +89,20 @@ func (s *Spec) limitSegments(_, _ string, socket syscall.RawConn) error {
 	})
 }
 
+const acceptTask = "accepting a connection"
+
 // acceptAll returns only when socket is closed. Any other failure, such as a
 // want of descriptors, passes, and new clients wait in the kernel's backlog.
 func acceptAll(socket net.Listener, warnings *throttle, take func(net.Conn)) {
 	for {
-		conn, err := socket.Accept()
+		var conn net.Conn
+		err := task.Try(acceptTask, func() (err error) {
+			conn, err = socket.Accept()
+			return err
+		})
 		switch {
 		case err == nil:
-			take(conn)
+			handOver(conn, take)
 		case errors.Is(err, net.ErrClosed):
 			return
 		default:
@@ -102,6 +110,17 @@ func acceptAll(socket net.Listener, warnings *throttle, take func(net.Conn)) {
 			warnings.warn(time.Now(), "cannot accept connections; still trying", at, "address", at, "error", err)
 			time.Sleep(acceptPause)
 		}
+	}
+}
+
+// handOver closes conn if take panics, so that its peer does not wait.
+func handOver(conn net.Conn, take func(net.Conn)) {
+	err := task.Try(acceptTask, func() error {
+		take(conn)
+		return nil
+	})
+	if err != nil {
+		task.Closing(conn)()
 	}
 }
 
@@ -113,7 +132,7 @@ func (l *Listener) screen(conn net.Conn) {
 		l.admit(conn)
 	case spec.proxyFrom.Contains(peer):
 		// A slow header must not hold up the connections behind it.
-		l.workers.Go(func() { l.screenProxied(tcp, spec) })
+		l.workers.Go(task.Guard(acceptTask, func() { handOver(tcp, func(net.Conn) { l.screenProxied(tcp, spec) }) }))
 	case spec.allow.Contains(peer):
 		l.admit(conn)
 	default:
@@ -122,7 +141,7 @@ func (l *Listener) screen(conn net.Conn) {
 }
 
 func (l *Listener) screenProxied(balancer *net.TCPConn, spec *Spec) {
-	keep := context.AfterFunc(l.open, func() { _ = balancer.Close() })
+	keep := context.AfterFunc(l.open, task.Closing(balancer))
 	conn, err := unwrap(balancer, l.headerTimeout)
 	switch {
 	case !keep():

@@ -6,9 +6,10 @@ import (
 	"fmt"
 	"log/slog"
 	"net"
-	"runtime/debug"
 	"sync"
 	"time"
+
+	"github.com/postern/postern/internal/task"
 )
 
 const (
@@ -64,7 +65,7 @@ func (s *Server) Serve(ctx context.Context, l net.Listener) error {
 	work, abandon := context.WithCancel(context.WithoutCancel(ctx))
 	defer abandon()
 
-	keep := context.AfterFunc(ctx, func() { _ = l.Close() })
+	keep := context.AfterFunc(ctx, task.Closing(l))
 	acceptAll(l, &run.warnings, func(conn net.Conn) { run.start(work, conn) })
 	closedByOther := keep()
 	_ = l.Close() // a Listener's returns only when its socket files are gone
@@ -89,6 +90,7 @@ func (s *serving) start(ctx context.Context, accepted net.Conn) {
 		return
 	}
 	s.workers.Go(func() {
+		defer task.Recover("ending a connection", nil)
 		defer s.finish(conn, func() { s.remove(conn) })
 		s.Handle(ctx, conn)
 	})
@@ -101,7 +103,8 @@ func (s *serving) turnAway(conn net.Conn) {
 	}
 	s.turningAway <- struct{}{}
 	s.workers.Go(func() {
-		defer time.AfterFunc(turnAwayTimeout, func() { _ = conn.Close() }).Stop()
+		defer task.Recover("ending a connection", nil)
+		defer time.AfterFunc(turnAwayTimeout, task.Closing(conn)).Stop()
 		defer s.finish(conn, func() { <-s.turningAway })
 		s.Busy(conn)
 	})
@@ -111,8 +114,7 @@ func (s *serving) turnAway(conn net.Conn) {
 // peer that sees the end finds room for its next.
 func (s *serving) finish(conn net.Conn, release func()) {
 	if fault := recover(); fault != nil {
-		s.warnings.log.Error("panic; closing the connection",
-			"from", fmt.Sprint(conn.RemoteAddr()), "panic", fmt.Sprint(fault), "stack", string(debug.Stack()))
+		task.Report(s.warnings.log, "panic; closing the connection", fault, "from", fmt.Sprint(conn.RemoteAddr()))
 	}
 	release()
 	_ = conn.Close()
@@ -147,10 +149,10 @@ func (s *serving) each(do func(*Conn)) int {
 func (s *serving) drain(abandon context.CancelFunc) {
 	s.each((*Conn).drain)
 	done := make(chan struct{})
-	go func() {
+	task.Go("draining", func() {
 		s.workers.Wait()
 		close(done)
-	}()
+	})
 	select {
 	case <-done:
 		return

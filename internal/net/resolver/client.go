@@ -11,6 +11,8 @@ import (
 	"github.com/maypok86/otter/v2"
 	"github.com/miekg/dns"
 	"golang.org/x/sync/singleflight"
+
+	"github.com/postern/postern/internal/task"
 )
 
 const (
@@ -93,10 +95,14 @@ func (c *Client) Lookup(ctx context.Context, name string, qtype uint16) (Answer,
 	if ctx.Err() != nil {
 		return Answer{}, c.abandoned(ctx, q)
 	}
-	flight := c.flights.DoChan(strconv.Itoa(int(qtype))+" "+q.name, func() (any, error) { return c.fetch(q) })
+	flight := c.flights.DoChan(strconv.Itoa(int(qtype))+" "+q.name, func() (_ any, err error) {
+		defer task.Recover(lookupTask, &err)
+		return c.fetch(q)
+	})
 	select {
 	case result := <-flight:
-		return result.Val.(Answer), result.Err
+		answer, _ := result.Val.(Answer) // there is none after a panic
+		return answer, result.Err
 	case <-ctx.Done():
 		return Answer{}, c.abandoned(ctx, q)
 	}
@@ -123,8 +129,7 @@ func (c *Client) answeredSince(t time.Time) bool {
 
 // fetch asks the servers and caches the answer. To learn whose fault a failure
 // is, it probes them; that starts early, to stay within the one timeout.
-func (c *Client) fetch(q question) (_ Answer, err error) {
-	defer contain(&err)
+func (c *Client) fetch(q question) (Answer, error) {
 	if answer, ok := c.cached(q); ok { // another flight has just landed
 		return answer, nil
 	}
@@ -134,7 +139,7 @@ func (c *Client) fetch(q question) (_ Answer, err error) {
 	// starts while a slow lookup still waits, so that both fit in one timeout.
 	working := make(chan bool, 1)
 	probe := func() { working <- c.probe(ctx) }
-	early := time.AfterFunc(c.timeout/4, probe)
+	early := time.AfterFunc(c.timeout/4, task.Guard(lookupTask, probe))
 	defer early.Stop()
 
 	start := c.now()
@@ -160,6 +165,7 @@ func (c *Client) fetch(q question) (_ Answer, err error) {
 
 // probe asks for the root's name servers, which any working resolver knows.
 func (c *Client) probe(ctx context.Context) bool {
+	defer task.Recover(lookupTask, nil) // fetch waits for the answer
 	_, err := c.ask(ctx, question{"", dns.TypeNS})
 	return err == nil
 }

@@ -10,6 +10,8 @@ import (
 	"time"
 
 	"github.com/miekg/dns"
+
+	"github.com/postern/postern/internal/task"
 )
 
 const (
@@ -40,8 +42,10 @@ func (c *Client) ask(ctx context.Context, q question) (*dns.Msg, error) {
 		if started < tries {
 			server := (first + started) % len(c.servers)
 			go func() {
-				reply, err := c.exchange(ctx, c.servers[server], q)
-				outcomes <- outcome{server, reply, err}
+				o := outcome{server: server}
+				defer func() { outcomes <- o }()
+				defer task.Recover(lookupTask, &o.err)
+				o.reply, o.err = c.exchange(ctx, c.servers[server], q)
 			}()
 			started++
 			impatient = time.After(headStart)
@@ -66,8 +70,7 @@ func (c *Client) ask(ctx context.Context, q question) (*dns.Msg, error) {
 }
 
 // exchange gets an answer from one server, falling back as that server needs.
-func (c *Client) exchange(ctx context.Context, server netip.AddrPort, q question) (_ *dns.Msg, err error) {
-	defer contain(&err)
+func (c *Client) exchange(ctx context.Context, server netip.AddrPort, q question) (*dns.Msg, error) {
 	query := new(dns.Msg).SetQuestion(printable(q.name)+".", q.qtype).SetEdns0(udpSize, false)
 	query.AuthenticatedData = true // asks for the AD bit, without the signatures (RFC 6840 §5.7)
 	reply, err := c.send(ctx, "udp", server, query)
@@ -97,7 +100,7 @@ func (c *Client) send(ctx context.Context, network string, server netip.AddrPort
 		return nil, err
 	}
 	defer func() { _ = conn.Close() }()
-	defer context.AfterFunc(ctx, func() { _ = conn.Close() })()
+	defer context.AfterFunc(ctx, task.Closing(conn))()
 	reply, _, err := client.ExchangeWithConnContext(ctx, query, conn)
 	if err != nil && ctx.Err() != nil {
 		return nil, ctx.Err()

@@ -22,6 +22,8 @@ import (
 	"strings"
 
 	"github.com/miekg/dns"
+
+	"github.com/postern/postern/internal/task"
 )
 
 // Resolver answers DNS questions. It is safe for concurrent use.
@@ -71,13 +73,8 @@ func IsOurs(err error) bool {
 	return err != nil
 }
 
-// contain is deferred on goroutines that no caller can guard. It turns a panic
-// into a failed lookup, so that mail waits and the process lives.
-func contain(err *error) {
-	if cause := recover(); cause != nil {
-		*err = fmt.Errorf("internal error: %v", cause)
-	}
-}
+// A panic in a lookup is a fault of ours, so that mail waits.
+const lookupTask = "asking the DNS"
 
 // TXT returns the text records of name, the strings of each one joined.
 func TXT(ctx context.Context, r Resolver, name string) ([]string, error) {
@@ -111,7 +108,7 @@ func Addrs(ctx context.Context, r Resolver, name string) ([]netip.Addr, error) {
 	go func() {
 		var err error
 		defer func() { done <- err }()
-		defer contain(&err)
+		defer task.Recover(lookupTask, &err)
 		v6, err = AAAA(ctx, r, name)
 	}()
 	v4, err4 := A(ctx, r, name)

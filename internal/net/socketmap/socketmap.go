@@ -16,13 +16,13 @@ import (
 	"log/slog"
 	"maps"
 	"net"
-	"runtime/debug"
 	"slices"
 	"strings"
 	"time"
 
 	"github.com/postern/postern/internal/mail/safetext"
 	"github.com/postern/postern/internal/net/listen"
+	"github.com/postern/postern/internal/task"
 )
 
 const (
@@ -108,7 +108,7 @@ func (s *Server) answer(ctx context.Context, request string) (reply Reply) {
 	}
 	defer func() {
 		if cause := recover(); cause != nil {
-			s.Log.Error("socketmap: panic", "map", name, "key", key, "panic", cause, "stack", string(debug.Stack()))
+			task.Report(s.Log, "socketmap: panic", cause, "map", name, "key", key)
 			reply = Reply{Temp, "internal error"}
 		}
 	}()

@@ -12,7 +12,6 @@ import (
 	"log/slog"
 	"net/netip"
 	"slices"
-	"sync"
 	"sync/atomic"
 	"time"
 
@@ -21,6 +20,7 @@ import (
 	"github.com/postern/postern/internal/outbound/relayd"
 	"github.com/postern/postern/internal/policy/door"
 	"github.com/postern/postern/internal/state/locks"
+	"github.com/postern/postern/internal/task"
 )
 
 const (
@@ -59,11 +59,7 @@ func (s *Sink) Use(settings *Settings) { s.settings.Store(settings) }
 
 // Run sends events until ctx ends, and then flushes for a few seconds at most.
 func (s *Sink) Run(ctx context.Context, log *slog.Logger) {
-	var wg sync.WaitGroup
-	for _, q := range s.queues {
-		wg.Go(func() { q.Run(ctx, log) })
-	}
-	wg.Wait()
+	task.Each("sending events", s.queues[:], 0, func(_ int, q *backlog.Queue[[]byte]) { q.Run(ctx, log) })
 }
 
 // Counts has the totals for the file, the stream and the webhook.

@@ -22,6 +22,7 @@ import (
 	"github.com/postern/postern/internal/conf/config"
 	"github.com/postern/postern/internal/conf/tomlfile"
 	"github.com/postern/postern/internal/observe/mtalog"
+	"github.com/postern/postern/internal/task"
 )
 
 const (
@@ -92,18 +93,16 @@ func Open(c *config.Config, dir string, previous *Store, problems *tomlfile.Prob
 
 // openDatabase never quotes the URL, which may hold a password.
 func openDatabase(url, dir string) (*database, error) {
-	path, isFile := strings.CutPrefix(url, "sqlite:")
+	path, isFile, err := config.SQLitePath(url, dir)
 	switch {
+	case err != nil:
+		return nil, err
+	case isFile:
+		return openSQLite(path)
 	case strings.HasPrefix(url, "postgres://"), strings.HasPrefix(url, "postgresql://"):
 		return openPostgres(url)
-	case !isFile:
-		return nil, errors.New("it must begin with sqlite: or postgres://")
-	case path == "", strings.HasPrefix(path, "//") && !strings.HasPrefix(path, "///"):
-		return nil, errors.New("write sqlite:FILE or sqlite:/FOLDER/FILE")
-	case !filepath.IsAbs(path):
-		path = filepath.Join(dir, path)
 	}
-	return openSQLite(path)
+	return nil, errors.New("it must begin with sqlite: or postgres://")
 }
 
 // Succeeds reports whether s can take the place of previous without a restart. Either may be nil.
@@ -121,7 +120,7 @@ func (s *Store) CloseBut(next *Store) error {
 	}
 	// A write to a hung disk cannot be cancelled, and must not keep the process.
 	closed := make(chan error, 1)
-	go func() { closed <- s.pool.Close() }()
+	task.Go("closing the history", func() { closed <- s.pool.Close() })
 	select {
 	case err := <-closed:
 		return s.named(err)

@@ -4,13 +4,13 @@ import (
 	"context"
 	"fmt"
 	"log/slog"
-	"runtime/debug"
 	"sync/atomic"
 	"time"
 
 	"github.com/postern/postern/internal/observe/mtalog"
 	"github.com/postern/postern/internal/outbound/backlog"
 	"github.com/postern/postern/internal/policy/door"
+	"github.com/postern/postern/internal/task"
 )
 
 const (
@@ -36,18 +36,12 @@ func NewRecorder() *Recorder {
 	return r
 }
 
-// write gives up on a batch that would block all those behind it. Nor may a fault
-// in the history's own code take the mail with it.
-func (r *Recorder) write(ctx context.Context, entries []*Entry) (_ int, err error) {
-	defer func() {
-		if fault := recover(); fault != nil {
-			err = fmt.Errorf("%w after a panic: %v\n%s", backlog.ErrHopeless, fault, debug.Stack())
-		}
-	}()
+// write gives up on a batch that would block all those behind it.
+func (r *Recorder) write(ctx context.Context, entries []*Entry) (int, error) {
 	writing, cancel := context.WithTimeout(ctx, writeTime)
 	defer cancel()
 	began, before := time.Now(), r.Count()
-	err = r.store.Load().Write(writing, entries)
+	err := r.store.Load().Write(writing, entries)
 	after := r.Count()
 	dropped := int(after.Dropped - before.Dropped)
 	switch {
@@ -55,7 +49,7 @@ func (r *Recorder) write(ctx context.Context, entries []*Entry) (_ int, err erro
 		err = fmt.Errorf("%w: %w", backlog.ErrHopeless, err)
 	case err == nil && dropped > 0 && dropped+after.Waiting-before.Waiting > len(entries):
 		// Entries come faster than they can be written at all, so the mail gets the CPU; see make bench RUN=history.
-		rest(ctx, min(3*time.Since(began), time.Second))
+		task.Sleep(ctx, min(3*time.Since(began), time.Second))
 	}
 	return 0, err
 }
@@ -73,13 +67,15 @@ func (r *Recorder) Count() backlog.Count { return r.queue.Count() }
 
 // Run writes and tidies until ctx ends, and then writes for a few seconds at most.
 func (r *Recorder) Run(ctx context.Context, log *slog.Logger) {
-	go r.tidy(ctx, log) // it is not waited for, since a hung disk cannot be cancelled
+	const tidying = "tidying the history"
+	// It is not waited for, since a hung disk cannot be cancelled.
+	task.Go(tidying, func() { task.Restart(ctx, tidying, func(ctx context.Context) { r.tidy(ctx, log) }) })
 	r.queue.Run(ctx, log)
 }
 
 func (r *Recorder) tidy(ctx context.Context, log *slog.Logger) {
 	failing := false
-	for pause := time.Duration(0); rest(ctx, pause); {
+	for pause := time.Duration(0); task.Sleep(ctx, pause); {
 		step, cancel := context.WithTimeout(ctx, writeTime)
 		more, err := r.store.Load().Tidy(step, time.Now())
 		cancel()
@@ -99,28 +95,19 @@ func (r *Recorder) Follow(ctx context.Context, also func(mtalog.Event), log *slo
 	s := r.store.Load()
 	position, err := s.position(ctx, mtalog.Since(r.made))
 	for err != nil {
-		if !rest(ctx, time.Second) {
+		if !task.Sleep(ctx, time.Second) {
 			return
 		}
 		position, err = s.position(ctx, mtalog.Since(r.made))
 	}
 	mtalog.Follow(ctx, s.mtaLog, position, func(e mtalog.Event) {
+		defer task.Recover("recording a delivery", nil) // a restart would meet the same line again
 		for r.Count().Waiting > 2*mostEntries {
-			if !rest(ctx, stepPause) {
+			if !task.Sleep(ctx, stepPause) {
 				return
 			}
 		}
 		r.add(s.Logged(e))
 		also(e)
 	}, log)
-}
-
-// rest reports whether the pause was over before ctx.
-func rest(ctx context.Context, pause time.Duration) bool {
-	select {
-	case <-ctx.Done():
-		return false
-	case <-time.After(pause):
-		return true
-	}
 }

@@ -18,10 +18,6 @@ import (
 type sqlite struct{ path string }
 
 func openSQLite(path string) (*database, error) {
-	path, err := filepath.Abs(path)
-	if err != nil {
-		return nil, err
-	}
 	// secure_delete, so that what was forgotten does not stay in free pages.
 	pool, err := sql.Open("sqlite", "file:"+url.PathEscape(path)+"?mode=rw&_txlock=immediate&_pragma=busy_timeout(10000)"+
 		"&_pragma=synchronous(NORMAL)&_pragma=secure_delete(ON)&_pragma=temp_store(MEMORY)&_pragma=cache_size(-8192)"+

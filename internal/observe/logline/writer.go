@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/postern/postern/internal/policy/door"
+	"github.com/postern/postern/internal/task"
 )
 
 const (
@@ -20,6 +21,7 @@ const (
 	// closeTimeout is how long Close waits for the log's reader.
 	closeTimeout = 2 * time.Second
 
+	writeTask      = "writing the log"
 	droppedMessage = "log lines were dropped"
 )
 
@@ -53,7 +55,7 @@ type Writer struct {
 // NewWriter starts a Writer, which the caller must close.
 func NewWriter(out io.Writer) *Writer {
 	w := &Writer{out: out, wake: make(chan struct{}, 1), done: make(chan struct{})}
-	go w.run()
+	task.Go(writeTask, w.run)
 	return w
 }
 
@@ -196,6 +198,13 @@ func (w *Writer) emit(batch []byte, missing int64) {
 	w.unreported += missing
 }
 
+// write returns only the count, which tells all that can be acted on.
+func (w *Writer) write(data []byte) int {
+	defer task.Recover(writeTask, nil)
+	n, _ := w.out.Write(data)
+	return n
+}
+
 // send writes lines, and returns how many did not get out whole.
 func (w *Writer) send(lines []byte) (lost int64) {
 	if len(lines) == 0 {
@@ -203,11 +212,10 @@ func (w *Writer) send(lines []byte) (lost int64) {
 	}
 	newline := []byte("\n")
 	if w.torn {
-		_, err := w.out.Write(newline)
-		w.torn = err != nil
+		w.torn = w.write(newline) == 0
 	}
 	if !w.torn {
-		n, _ := w.out.Write(lines) // the count tells all that can be acted on
+		n := w.write(lines)
 		w.torn = n > 0 && lines[n-1] != '\n'
 		lines = lines[n:]
 	}

@@ -41,6 +41,7 @@ func busy() *Metrics {
 		DroppedLogLines: func() int64 { return 7 },
 		DroppedEvents:   func() int64 { return 8 },
 		DroppedHistory:  func() int64 { return 9 },
+		Panics:          func() int64 { return 1 },
 		WaitingNotices:  func() (int, error) { return 9, nil },
 	})
 	d := door.Decision{

@@ -10,6 +10,8 @@ import (
 
 	"github.com/prometheus/client_golang/prometheus/promhttp"
 	"golang.org/x/net/netutil"
+
+	"github.com/postern/postern/internal/task"
 )
 
 // Monitoring must not use up the descriptors that mail needs.
@@ -37,7 +39,7 @@ func (m *Metrics) serve(ctx context.Context, l net.Listener, request, idle time.
 		IdleTimeout:    idle,
 		MaxHeaderBytes: 16 << 10,
 	}
-	defer context.AfterFunc(ctx, func() { _ = server.Close() })()
+	defer context.AfterFunc(ctx, task.Closing(server))()
 	if err := server.Serve(netutil.LimitListener(l, maxConnections)); !errors.Is(err, http.ErrServerClosed) {
 		return err
 	}

@@ -5,6 +5,8 @@ import (
 	"strings"
 
 	"github.com/prometheus/client_golang/prometheus"
+
+	"github.com/postern/postern/internal/task"
 )
 
 // Sources are asked at each scrape, from any goroutine. The metric of one that
@@ -14,6 +16,7 @@ type Sources struct {
 	DroppedLogLines func() int64
 	DroppedEvents   func() int64
 	DroppedHistory  func() int64
+	Panics          func() int64
 	// WaitingNotices may fail, which leaves its metric out of that scrape.
 	WaitingNotices func() (int, error)
 }
@@ -30,6 +33,8 @@ func (m *Metrics) watch(s Sources) {
 		prometheus.CounterValue, count(s.DroppedEvents))
 	m.sampled("postern_history_dropped_total", "Verdicts that the history lacks, because its store was slow, full or down.",
 		prometheus.CounterValue, count(s.DroppedHistory))
+	m.sampled("postern_panics_total", "Faults in the program that it has survived; the log has their stacks.",
+		prometheus.CounterValue, count(s.Panics))
 	m.sampled("postern_notices_waiting", "Notices to senders that are in the spool, yet to be handed to the MTA.",
 		prometheus.GaugeValue, s.waitingNotices)
 }
@@ -79,6 +84,7 @@ type sampler struct {
 func (s sampler) Describe(descs chan<- *prometheus.Desc) { descs <- s.desc }
 
 func (s sampler) Collect(series chan<- prometheus.Metric) {
+	defer task.Recover("collecting metrics", nil)
 	s.read(func(value float64, labels ...string) {
 		series <- prometheus.MustNewConstMetric(s.desc, s.kind, value, labels...)
 	})

@@ -11,6 +11,8 @@ import (
 	"os"
 	"strconv"
 	"time"
+
+	"github.com/postern/postern/internal/task"
 )
 
 const (
@@ -74,7 +76,7 @@ func followFile(ctx context.Context, r *reader, path string, from Position) {
 		case err != nil:
 			f.warn(err.Error(), "check history.mta_log")
 		}
-		if !pause(ctx, pollInterval) {
+		if !task.Sleep(ctx, pollInterval) {
 			return
 		}
 	}
@@ -110,7 +112,7 @@ func (f *fileReader) followUntilRotated(ctx context.Context) error {
 		if err != nil && !errors.Is(err, errElsewhere) {
 			return err
 		}
-		if err != nil || replaced || !pause(ctx, pollInterval) {
+		if err != nil || replaced || !task.Sleep(ctx, pollInterval) {
 			return nil
 		}
 	}

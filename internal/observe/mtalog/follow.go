@@ -3,7 +3,8 @@ package mtalog
 import (
 	"context"
 	"log/slog"
-	"time"
+
+	"github.com/postern/postern/internal/task"
 )
 
 // Journal is the source that stands for systemd's journal.
@@ -28,6 +29,17 @@ type reader struct {
 	emit   func(Event)
 	log    *slog.Logger
 	warned string // of this fault, which has not been cured since
+}
+
+// line and entry skip what makes the parser panic, since a restart would meet it again.
+func (r *reader) line(line string) []Event {
+	defer task.Recover("parsing the MTA's log", nil)
+	return r.parser.line(line)
+}
+
+func (r *reader) entry(e entry) []Event {
+	defer task.Recover("parsing the MTA's log", nil)
+	return r.parser.entry(e)
 }
 
 // send emits the events of one line. Only the last moves the position past that line, so
@@ -57,14 +69,4 @@ func (r *reader) cured() {
 		r.log.Info("the MTA's log is being read")
 	}
 	r.warned = ""
-}
-
-// pause reports whether ctx has outlasted it.
-func pause(ctx context.Context, d time.Duration) bool {
-	select {
-	case <-ctx.Done():
-		return false
-	case <-time.After(d):
-		return true
-	}
 }

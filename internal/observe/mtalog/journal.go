@@ -12,6 +12,8 @@ import (
 	"strconv"
 	"strings"
 	"time"
+
+	"github.com/postern/postern/internal/task"
 )
 
 // mtaUsers are those beside root that the MTAs' daemons run as.
@@ -49,7 +51,7 @@ func followJournal(ctx context.Context, r *reader, from Position) {
 			j.cursor, remedy = "", "none is needed: reading starts again from when Postern started"
 		}
 		j.warn(err.Error(), remedy)
-		if !pause(ctx, journalRetryPause) {
+		if !task.Sleep(ctx, journalRetryPause) {
 			return
 		}
 	}

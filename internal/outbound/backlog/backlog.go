@@ -10,6 +10,8 @@ import (
 	"log/slog"
 	"sync"
 	"time"
+
+	"github.com/postern/postern/internal/task"
 )
 
 const (
@@ -93,11 +95,15 @@ func (q *Queue[T]) Run(ctx context.Context, log *slog.Logger) {
 	working, giveUp := context.WithCancel(context.WithoutCancel(ctx))
 	defer giveUp()
 	// A write to a hung disk cannot be cancelled, so it gets a goroutine of its own.
-	go func() {
+	task.Go(q.name, func() {
 		defer giveUp()
-		q.work(working, ctx.Done(), log)
-	}()
-	context.AfterFunc(ctx, func() { time.AfterFunc(flushTime, giveUp) })
+		q.work(working, ctx, log)
+	})
+	task.Go(q.name, func() {
+		<-ctx.Done()
+		task.Sleep(working, flushTime)
+		giveUp()
+	})
 
 	var logged int64
 	logDrops := func(total int64) {
@@ -120,11 +126,11 @@ func (q *Queue[T]) Run(ctx context.Context, log *slog.Logger) {
 	}
 }
 
-// work ends once stop is closed and the queue is empty, or has failed once more.
-func (q *Queue[T]) work(ctx context.Context, stop <-chan struct{}, log *slog.Logger) {
+// work ends once running has ended and the queue is empty, or has failed once more.
+func (q *Queue[T]) work(ctx, running context.Context, log *slog.Logger) {
 	var pause time.Duration // not 0 while the handler fails
 	for ctx.Err() == nil {
-		stopping := closed(stop)
+		stopping := running.Err() != nil
 		batch := q.front()
 		if len(batch) == 0 {
 			if stopping {
@@ -132,7 +138,7 @@ func (q *Queue[T]) work(ctx context.Context, stop <-chan struct{}, log *slog.Log
 			}
 			select {
 			case <-q.wake:
-			case <-stop:
+			case <-running.Done():
 			}
 			continue
 		}
@@ -148,9 +154,9 @@ func (q *Queue[T]) work(ctx context.Context, stop <-chan struct{}, log *slog.Log
 			return
 		case err != nil:
 			pause = min(max(2*pause, firstPause), longestPause)
-			rest(pause, stop)
+			task.Sleep(running, pause)
 		case len(batch) < q.maxBatch:
-			rest(q.gather, stop)
+			task.Sleep(running, q.gather)
 			fallthrough
 		default:
 			pause = 0
@@ -167,12 +173,16 @@ func (q *Queue[T]) front() []T {
 
 // hand gives the handler a batch, and takes off the queue what is over with.
 func (q *Queue[T]) hand(ctx context.Context, batch []T) error {
-	done, err := q.handle(ctx, batch)
+	var done int
+	err := task.Try(q.name, func() (err error) {
+		done, err = q.handle(ctx, batch)
+		return err
+	})
 	if err == nil {
 		done = len(batch)
 	}
 	over := done
-	if errors.Is(err, ErrHopeless) {
+	if errors.Is(err, ErrHopeless) || task.Panicked(err) { // the same batch would panic again
 		over = len(batch)
 	}
 	q.mu.Lock()
@@ -185,20 +195,4 @@ func (q *Queue[T]) hand(ctx context.Context, batch []T) error {
 	q.done += int64(done)
 	q.dropped += int64(over - done)
 	return err
-}
-
-func closed(c <-chan struct{}) bool {
-	select {
-	case <-c:
-		return true
-	default:
-		return false
-	}
-}
-
-func rest(pause time.Duration, stop <-chan struct{}) {
-	select {
-	case <-time.After(pause):
-	case <-stop:
-	}
 }

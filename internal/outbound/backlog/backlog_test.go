@@ -11,6 +11,8 @@ import (
 	"testing"
 	"testing/synctest"
 	"time"
+
+	"github.com/postern/postern/internal/task"
 )
 
 // These tests run on synctest's clock, where a sleep takes no time.
@@ -102,4 +104,20 @@ func TestAppendFileFollowsARename(t *testing.T) {
 	if current, _ := os.ReadFile(path); err != nil || string(old) != "ab" || string(current) != "c" {
 		t.Errorf("the files hold %q and %q; %v", old, current, err)
 	}
+}
+
+func TestAPanicCostsOneBatch(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		defer task.LogTo(slog.New(slog.DiscardHandler))()
+		q := New("test", func(_ context.Context, batch []int) (int, error) { return 1 / batch[0], nil }).Paced(gather, 1)
+		for _, n := range []int{1, 0, 2} {
+			q.Add(n, 1)
+		}
+		stop := start(t, q)
+		time.Sleep(time.Minute)
+		log := stop()
+		if q.Count() != (Count{Name: "test", Done: 2, Dropped: 1}) || !strings.Contains(log, "divide by zero") {
+			t.Errorf("got %+v\n%s", q.Count(), log)
+		}
+	})
 }

@@ -8,10 +8,10 @@ import (
 	"log/slog"
 	"time"
 
-	"golang.org/x/sync/errgroup"
 	"golang.org/x/sync/singleflight"
 
 	"github.com/postern/postern/internal/net/resolver"
+	"github.com/postern/postern/internal/task"
 )
 
 const (
@@ -166,17 +166,12 @@ func (c *Cache) Refresh(ctx context.Context, now time.Time) {
 	if err != nil && ctx.Err() == nil {
 		c.Log.Warn("MTA-STS: cannot list the cached policies", "error", err)
 	}
-	var group errgroup.Group
-	group.SetLimit(refreshers)
-	for _, domain := range domains {
-		group.Go(func() error {
-			if err := c.refresh(ctx, now, domain); err != nil && ctx.Err() == nil {
-				c.Log.Warn("MTA-STS: cannot refresh a policy", "domain", domain, "error", err)
-			}
-			return nil
-		})
-	}
-	_ = group.Wait()
+	task.Each("refreshing an MTA-STS policy", domains, refreshers, func(_ int, domain string) {
+		err := task.Try("refreshing an MTA-STS policy", func() error { return c.refresh(ctx, now, domain) })
+		if err != nil && ctx.Err() == nil {
+			c.Log.Warn("MTA-STS: cannot refresh a policy", "domain", domain, "error", err)
+		}
+	})
 }
 
 func (c *Cache) refresh(ctx context.Context, now time.Time, domain string) error {

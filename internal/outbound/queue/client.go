@@ -15,6 +15,8 @@ import (
 	"strings"
 	"syscall"
 	"time"
+
+	"github.com/postern/postern/internal/task"
 )
 
 // Held is a message that is on hold in Postfix, frozen in Exim or quarantined in sendmail.
@@ -83,7 +85,7 @@ func (c Client) ask(ctx context.Context, request string) ([]Held, error) {
 	case err != nil:
 		return nil, fmt.Errorf("the queue helper: %w", err)
 	}
-	context.AfterFunc(ctx, func() { _ = conn.Close() })
+	context.AfterFunc(ctx, task.Closing(conn))
 
 	var a answer
 	_, err = fmt.Fprintln(conn, request)

@@ -15,6 +15,7 @@ import (
 
 	"github.com/postern/postern/internal/mail/address"
 	"github.com/postern/postern/internal/mail/safetext"
+	"github.com/postern/postern/internal/task"
 )
 
 // MTA is one MTA's commands for its queue.
@@ -130,7 +131,7 @@ func (c command) start(args ...string) error {
 	if err := cmd.Start(); err != nil {
 		return err
 	}
-	go func() { _ = cmd.Wait() }() // the MTA logs how it went
+	task.Go("waiting for the MTA", func() { _ = cmd.Wait() }) // the MTA logs how it went
 	return nil
 }
 

@@ -8,13 +8,13 @@ import (
 	"log/slog"
 	"net"
 	"os"
-	"runtime/debug"
 	"slices"
 	"strings"
 	"time"
 
 	"github.com/postern/postern/internal/net/listen"
 	"github.com/postern/postern/internal/outbound"
+	"github.com/postern/postern/internal/task"
 )
 
 const readBuffer = 64 << 10
@@ -64,7 +64,7 @@ func (r pacedReader) Read(p []byte) (int, error) {
 func (w *wire) Read(p []byte) (n int, err error) {
 	defer func() {
 		if cause := recover(); cause != nil {
-			w.log.Error("relayd: panic", "panic", fmt.Sprint(cause), "stack", string(debug.Stack()))
+			task.Report(w.log, "relayd: panic", cause)
 			n, err = 0, net.ErrClosed
 		}
 	}()

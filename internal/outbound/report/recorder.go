@@ -3,12 +3,12 @@ package report
 import (
 	"context"
 	"log/slog"
-	"sync"
 	"sync/atomic"
 
 	"github.com/postern/postern/internal/conf/tomlfile"
 	"github.com/postern/postern/internal/outbound/backlog"
 	"github.com/postern/postern/internal/policy/door"
+	"github.com/postern/postern/internal/task"
 )
 
 // Recorder takes results and never blocks. One lasts as long as its process,
@@ -62,11 +62,8 @@ func (r *Recorder) record(s *Settings, m door.Authenticated) {
 // Run works until ctx ends, and then flushes for a few seconds at most. The
 // store must stay open until it returns.
 func (r *Recorder) Run(ctx context.Context) {
-	var wg sync.WaitGroup
-	wg.Go(func() { r.tallies.Run(ctx, r.log) })
-	wg.Go(func() { r.history.Run(ctx, r.log) })
-	wg.Go(func() { r.failures.Run(ctx, r.log) })
-	wg.Wait()
+	queues := []func(context.Context, *slog.Logger){r.tallies.Run, r.history.Run, r.failures.Run}
+	task.Each("recording for reports", queues, 0, func(_ int, run func(context.Context, *slog.Logger)) { run(ctx, r.log) })
 }
 
 // Counts has the totals for aggregate results, the history file and failures.

@@ -18,6 +18,8 @@ import (
 	"net/netip"
 	"strings"
 	"time"
+
+	"github.com/postern/postern/internal/task"
 )
 
 const (
@@ -50,7 +52,7 @@ func Dial(ctx context.Context, addr netip.AddrPort, deadline time.Time) (*Conn, 
 
 // New is Dial for a connection that is already open.
 func New(ctx context.Context, raw net.Conn) *Conn {
-	c := &Conn{raw: raw, unwatch: context.AfterFunc(ctx, func() { _ = raw.Close() })}
+	c := &Conn{raw: raw, unwatch: context.AfterFunc(ctx, task.Closing(raw))}
 	c.use(raw)
 	return c
 }

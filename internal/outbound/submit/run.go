@@ -7,6 +7,8 @@ import (
 	"time"
 
 	"github.com/emersion/go-smtp"
+
+	"github.com/postern/postern/internal/task"
 )
 
 const (
@@ -86,7 +88,12 @@ func (r *runner) sendDue(ctx context.Context, now time.Time) error {
 		if now.Sub(file.ModTime()).Abs() < settle || now.Before(known[file.Name()].until) {
 			continue
 		}
-		m, err := r.spool.send(ctx, file.Name())
+		var m Message
+		// One message must not hold up those behind it.
+		err := task.Try("sending from the spool", func() (err error) {
+			m, err = r.spool.send(ctx, file.Name())
+			return err
+		})
 		if errors.Is(err, errNoServer) {
 			return err
 		}

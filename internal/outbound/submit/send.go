@@ -13,6 +13,8 @@ import (
 	"unicode/utf8"
 
 	"github.com/emersion/go-smtp"
+
+	"github.com/postern/postern/internal/task"
 )
 
 const (
@@ -132,7 +134,7 @@ func (s *Spool) connect(ctx context.Context) (*session, error) {
 	}
 	c := &session{Client: smtp.NewClient(conn), ctx: ctx, conn: conn}
 	c.CommandTimeout, c.SubmissionTimeout = commandTimeout, dataTimeout
-	c.unwatch = context.AfterFunc(ctx, c.cut)
+	c.unwatch = context.AfterFunc(ctx, task.Closing(conn))
 	if err := c.Hello(s.hostname); err != nil {
 		c.end()
 		return nil, err
@@ -157,15 +159,13 @@ func (c *session) transfer(m Message) error {
 		return err
 	}
 	c.unwatch()
-	c.unwatch = context.AfterFunc(c.ctx, func() { time.AfterFunc(lastWords, c.cut) })
+	c.unwatch = context.AfterFunc(c.ctx, task.Guard("hanging up", func() { time.AfterFunc(lastWords, task.Closing(c.conn)) }))
 	return data.Close()
 }
-
-func (c *session) cut() { _ = c.conn.Close() }
 
 func (c *session) end() {
 	c.CommandTimeout = time.Second
 	_ = c.Quit()
 	c.unwatch()
-	c.cut()
+	_ = c.conn.Close()
 }

@@ -15,6 +15,7 @@ import (
 	"time"
 
 	"github.com/postern/postern/internal/state"
+	"github.com/postern/postern/internal/task"
 )
 
 const (
@@ -160,10 +161,7 @@ func (t *Tracker) Run(ctx context.Context, clock func() time.Time, log *slog.Log
 			}
 		}
 		failing = err != nil
-		select {
-		case <-time.After(rest):
-		case <-ctx.Done():
-		}
+		task.Sleep(ctx, rest)
 	}
 	t.Share(false)
 	_ = t.publish(writeCtx, clock()) // what is left lapses
@@ -178,7 +176,7 @@ func (t *Tracker) publish(ctx context.Context, now time.Time) error {
 	clear(t.changed)
 	t.mu.Unlock()
 
-	err := t.store.Lease(ctx, now, t.holder, counts, leaseLife)
+	err := task.Try("sharing connection counts", func() error { return t.store.Lease(ctx, now, t.holder, counts, leaseLife) })
 
 	t.mu.Lock()
 	defer t.mu.Unlock()

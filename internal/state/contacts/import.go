@@ -10,6 +10,7 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/postern/postern/internal/conf/textfile"
+	"github.com/postern/postern/internal/task"
 )
 
 // Read parses lines of "OWNER SENDER allow|block". Its error names the faulty lines.
@@ -66,7 +67,10 @@ func (b Book) SetAll(ctx context.Context, now time.Time, entries []Entry) error 
 		if running.Err() != nil {
 			break
 		}
-		group.Go(func() error { return b.Set(running, now, e) })
+		group.Go(func() (err error) {
+			defer task.Recover("importing a contact", &err)
+			return b.Set(running, now, e)
+		})
 	}
 	return errors.Join(group.Wait(), ctx.Err())
 }

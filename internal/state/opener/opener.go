@@ -4,7 +4,6 @@ package opener
 
 import (
 	"errors"
-	"path/filepath"
 	"strings"
 
 	"github.com/postern/postern/internal/conf/config"
@@ -52,14 +51,8 @@ func Empty() state.Store { return engine.Empty() }
 
 // backend never quotes the URL, which may hold a password.
 func backend(url string, o Options) (engine.Backend, error) {
-	if path, ok := strings.CutPrefix(url, "sqlite:"); ok {
-		if path == "" || strings.HasPrefix(path, "//") && !strings.HasPrefix(path, "///") {
-			return nil, errors.New("write sqlite:FILE or sqlite:/FOLDER/FILE")
-		}
-		if !filepath.IsAbs(path) {
-			path = filepath.Join(o.Dir, path)
-		}
-		path, err := filepath.Abs(path)
+	path, isFile, err := config.SQLitePath(url, o.Dir)
+	if isFile {
 		return sqlitestore.New(path, o.ReadOnly), err
 	}
 	if !strings.HasPrefix(strings.ToLower(url), "redis") {

@@ -18,6 +18,7 @@ import (
 	"github.com/redis/go-redis/v9"
 
 	"github.com/postern/postern/internal/state"
+	"github.com/postern/postern/internal/task"
 )
 
 // poolLife is the least time between two fresh starts while a server is down.
@@ -103,7 +104,7 @@ func (c *Client) retire(pool *redis.Client) {
 	defer c.mu.Unlock()
 	if c.pool == pool && time.Since(c.since) >= poolLife {
 		c.pool = nil
-		time.AfterFunc(state.Timeout, func() { _ = pool.Close() }) // calls in flight may still succeed
+		time.AfterFunc(state.Timeout, task.Closing(pool)) // calls in flight may still succeed
 	}
 }
 

@@ -4,6 +4,8 @@ import (
 	"os"
 	"sync/atomic"
 	"time"
+
+	"github.com/postern/postern/internal/task"
 )
 
 const (
@@ -31,7 +33,7 @@ func (k *logKeeper) step(c *conn) {
 	k.shorten(c, path)
 	idle := k.flushing.CompareAndSwap(false, true)
 	if idle {
-		go k.flush(path)
+		task.Go(workerTask, func() { k.flush(path) })
 	}
 }
 

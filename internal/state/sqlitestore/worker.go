@@ -12,9 +12,12 @@ import (
 
 	"github.com/postern/postern/internal/state"
 	"github.com/postern/postern/internal/state/record"
+	"github.com/postern/postern/internal/task"
 )
 
 const (
+	workerTask = "using the state file"
+
 	maxBatch = 128
 	// lockPoll is short and steady. SQLite's own wait backs off to 100 ms, and
 	// then seldom finds a gap between a busy daemon's transactions.
@@ -73,7 +76,7 @@ func newWorker(f *file, a access) *worker {
 // do runs a job inside a transaction. If it gives up waiting, the job may still
 // be running.
 func (w *worker) do(ctx context.Context, run func(*conn) error) error {
-	w.start.Do(func() { go w.serve() })
+	w.start.Do(func() { task.Go(workerTask, w.serve) })
 	if ctx.Err() != nil {
 		return context.Cause(ctx)
 	}
@@ -141,8 +144,29 @@ func (w *worker) serve() {
 
 func (w *worker) runBatch(batch []*job) {
 	runtime.Gosched() // callers that are ready to run can still join
-	batch = w.gather(batch)
-	err := w.begin(len(batch))
+	batch, err := w.transact(batch)
+	if task.Panicked(err) {
+		w.disconnect() // which rolls back what was half done
+	}
+	for _, j := range batch {
+		if err != nil {
+			j.err = err
+		}
+		j.done <- struct{}{}
+	}
+	if w.access == inspecting {
+		w.disconnect()
+	} else if w.conn != nil && w.afterBatch != nil && !errors.Is(err, state.ErrNewerFormat) {
+		w.tidy()
+	}
+}
+
+// transact runs the jobs, and those that join them, in one transaction. It returns all
+// that it took, even after a panic.
+func (w *worker) transact(jobs []*job) (batch []*job, err error) {
+	defer task.Recover(workerTask, &err)
+	batch = w.gather(jobs)
+	err = w.begin(len(batch))
 	for isBusy(err) && len(batch) > 0 {
 		w.lockedOut.Store(true)
 		time.Sleep(lockPoll)
@@ -158,16 +182,16 @@ func (w *worker) runBatch(batch []*job) {
 		w.disconnect()
 		err = w.file.condemn(err)
 	}
-	for _, j := range batch {
-		if err != nil {
-			j.err = err
-		}
-		j.done <- struct{}{}
-	}
-	if w.access == inspecting {
-		w.disconnect()
-	} else if w.conn != nil && w.afterBatch != nil && !errors.Is(err, state.ErrNewerFormat) {
+	return batch, err
+}
+
+func (w *worker) tidy() {
+	err := task.Try(workerTask, func() error {
 		w.afterBatch(w.conn)
+		return nil
+	})
+	if err != nil {
+		w.disconnect()
 	}
 }
 
@@ -218,8 +242,9 @@ func (w *worker) finish(batch []*job) error {
 }
 
 func (w *worker) disconnect() {
-	if w.conn != nil {
-		w.conn.close()
+	defer task.Recover(workerTask, nil)
+	if c := w.conn; c != nil {
 		w.conn = nil
+		c.close()
 	}
 }

@@ -2,6 +2,7 @@ package sqlitestore
 
 import (
 	"errors"
+	"log/slog"
 	"os"
 	"path/filepath"
 	"strconv"
@@ -9,6 +10,7 @@ import (
 	"testing"
 
 	"github.com/postern/postern/internal/state/record"
+	"github.com/postern/postern/internal/task"
 )
 
 // newWriter is driven by the test, not by a goroutine of its own.
@@ -78,5 +80,32 @@ func TestLogIsShortenedWhenCheckpointsDoNotComeThrough(t *testing.T) {
 	must(t, commit(w, 1, "next"))
 	if after := size(); before < longLog || after >= longLog {
 		t.Errorf("the log had %d bytes, and has %d", before, after)
+	}
+}
+
+func TestAPanicRollsBackAndLeavesTheWriterWorking(t *testing.T) {
+	defer task.LogTo(slog.New(slog.DiscardHandler))()
+	b := New(filepath.Join(t.TempDir(), "state.db"), false)
+	defer func() { must(t, b.Close()) }()
+	b.writer.afterBatch = func(c *conn) {
+		_ = c.begin()
+		panic("in a sweep")
+	}
+	entry := record.Entry{Value: "v", Expires: 1}
+	err := b.writer.do(t.Context(), func(c *conn) error {
+		_ = c.Put("half", entry)
+		panic("in a change")
+	})
+	if !task.Panicked(err) {
+		t.Errorf("the caller got %v", err)
+	}
+	for range 2 {
+		must(t, b.writer.do(t.Context(), func(c *conn) error { return c.Put("whole", entry) }))
+	}
+	for key, want := range map[string]record.Entry{"half": {}, "whole": entry} {
+		got, err := b.Get(t.Context(), key)
+		if got != want || err != nil {
+			t.Errorf("%s: got %+v, %v", key, got, err)
+		}
 	}
 }
