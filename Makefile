@@ -14,7 +14,7 @@ BIN = bin
 E2E = go test -count=1 -parallel=8 \
 	-exec "$(SUDO) env 'PATH=$(PATH)' 'POSTERN_CACHE=$(POSTERN_CACHE)' POSTERN_MTAS=$(MTAS) 'POSTERN_BIN=$(CURDIR)/$(BIN)' GORACE=halt_on_error=1"
 
-.PHONY: build test test-deps unit e2e backports race lint demo demo-console bench soak clean
+.PHONY: build test test-deps unit e2e backports race lint docs demo demo-console bench soak clean
 .NOTPARALLEL:
 
 build:
@@ -49,6 +49,10 @@ lint:
 	@unformatted=$$(gofmt -l .); test -z "$$unformatted" || { echo "run gofmt -w on:" $$unformatted; exit 1; }
 	go vet ./...
 	scripts/golangci-lint "$(POSTERN_CACHE)" run ./...
+
+# Each of these tests writes its own chapters of docs/reference.md, so they run one at a time.
+docs:
+	go test -p 1 -vet=off -run '^TestReference' . ./acl ./internal/cli -update-reference
 
 demo: build
 	go run ./examples/demo

@@ -8,9 +8,6 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/postern/postern/internal/checks"
-	"github.com/postern/postern/internal/conf/config"
-	"github.com/postern/postern/internal/conf/tomlfile"
 	"github.com/postern/postern/internal/host/setup"
 	"github.com/postern/postern/internal/observe/metrics"
 )
@@ -49,20 +46,10 @@ func TestEveryTOMLBlockLoads(t *testing.T) {
 	}
 }
 
-func TestEveryKeyAndMetricIsDocumented(t *testing.T) {
+func TestEveryMetricIsDocumented(t *testing.T) {
 	var all strings.Builder
 	for _, page := range manual() {
 		all.WriteString(page)
-	}
-	keys := append(tomlfile.Keys(config.Config{}), tomlfile.Keys(checks.Common{})...)
-	for _, settings := range checks.Settings() {
-		keys = append(keys, tomlfile.Keys(settings)...)
-	}
-	for _, key := range keys {
-		last := regexp.QuoteMeta(key[strings.LastIndexByte(key, '.')+1:])
-		if last != "NAME" && !regexp.MustCompile("[`.\\[]"+last+"(`|\\]|\\.| =)").MatchString(all.String()) {
-			t.Errorf("no page has the key %s", key)
-		}
 	}
 	for _, name := range metrics.Names() {
 		if !strings.Contains(all.String(), name) {

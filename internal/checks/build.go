@@ -31,11 +31,11 @@ type Deps struct {
 
 // Common holds the keys that every type takes.
 type Common struct {
-	Type       string            `toml:"type" doc:"The kind of check."`
-	Timeout    tomlfile.Duration `toml:"timeout" doc:"How long one run may take."`
-	OnError    string            `toml:"on_error" enum:"defer,ignore" doc:"Whether a failed run defers the mail or counts as no hit."`
-	MaxSize    tomlfile.Size     `toml:"max_size" doc:"The largest message that a check of the body is given; 0 for no limit."`
-	OnOversize string            `toml:"on_oversize" enum:"skip,hit" doc:"Whether a larger message counts as a hit."`
+	Type       string            `toml:"type" default:"required" doc:"The type of the check."`
+	Timeout    tomlfile.Duration `toml:"timeout" doc:"How long one run may take, including the time to connect."`
+	OnError    string            `toml:"on_error" enum:"defer,ignore" doc:"With \"defer\", a failed run defers the mail. With \"ignore\", it counts as no hit."`
+	MaxSize    tomlfile.Size     `toml:"max_size" doc:"The largest message that the check is given, or 0 for no limit. Only a check that reads the body takes this key."`
+	OnOversize string            `toml:"on_oversize" enum:"skip,hit" doc:"With \"skip\", a message larger than max_size is no hit. With \"hit\", it is a hit with a score of 0."`
 }
 
 // settings is a pointer to a type's own keys.

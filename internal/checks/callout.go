@@ -23,13 +23,13 @@ import (
 
 type calloutSettings struct {
 	tomlfile.Where
-	Server         string            `toml:"server" doc:"The server that knows the mailboxes: inet:HOST:PORT or unix:PATH."`
-	Protocol       string            `toml:"protocol" enum:"smtp,lmtp" doc:"What that server speaks."`
-	Sender         string            `toml:"sender" doc:"The address for MAIL FROM; by default the null sender."`
-	RecheckKnown   tomlfile.Duration `toml:"recheck_known" doc:"How long a recipient that exists is not asked about again."`
-	RecheckUnknown tomlfile.Duration `toml:"recheck_unknown" doc:"How long a recipient that does not exist is not asked about again."`
-	KeepKnown      tomlfile.Duration `toml:"keep_known" doc:"How long a recipient that exists is remembered, for when the server is down."`
-	KeepUnknown    tomlfile.Duration `toml:"keep_unknown" doc:"How long a recipient that does not exist is remembered, for when the server is down."`
+	Server         string            `toml:"server" default:"required" doc:"A server of your own that knows the mailboxes, as inet:HOST:PORT or unix:PATH. The connection has no TLS."`
+	Protocol       string            `toml:"protocol" enum:"smtp,lmtp" doc:"The protocol that the server speaks."`
+	Sender         string            `toml:"sender" default:"the null sender" doc:"The address for MAIL FROM."`
+	RecheckKnown   tomlfile.Duration `toml:"recheck_known" doc:"How long the answer that a recipient exists is used without asking again."`
+	RecheckUnknown tomlfile.Duration `toml:"recheck_unknown" doc:"How long the answer that a recipient does not exist is used without asking again."`
+	KeepKnown      tomlfile.Duration `toml:"keep_known" doc:"How long the answer that a recipient exists is still used when the server gives none. It cannot be shorter than recheck_known."`
+	KeepUnknown    tomlfile.Duration `toml:"keep_unknown" doc:"How long the answer that a recipient does not exist is still used when the server gives none. It cannot be shorter than recheck_unknown."`
 }
 
 func calloutType() builtin {

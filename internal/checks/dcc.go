@@ -17,8 +17,8 @@ import (
 type dccSettings struct {
 	tomlfile.Where
 	Server         string            `toml:"server" doc:"Where dccifd listens: inet:HOST:PORT or unix:PATH."`
-	ClientOverride map[string]string `toml:"client_override" doc:"For a HELO name or .domain, the one address to report for the whole sending cluster."`
-	Headers        tomlfile.List     `toml:"headers" doc:"Header lines added to the copy that dccifd is sent."`
+	ClientOverride map[string]string `toml:"client_override" doc:"For a HELO name or a .domain, the one IP address to report for a whole sending cluster. Any client can claim a HELO name, so do not give an address that DCC whitelists."`
+	Headers        tomlfile.List     `toml:"headers" doc:"Header lines such as \"X-Site: one\", which are added to the copy that dccifd gets."`
 }
 
 func dccType() builtin {

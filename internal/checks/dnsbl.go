@@ -34,12 +34,12 @@ const (
 
 type dnsblSettings struct {
 	tomlfile.Where
-	Zone    string             `toml:"zone" doc:"The list's DNS zone."`
-	Subject dnsblSubject       `toml:"subject" enum:"client,name,sender,helo,from,urls" doc:"What is looked up: the client's address, one of four domains, or those of the links."`
-	Answers tomlfile.List      `toml:"answers" doc:"The answers that count, such as 127.0.0.[2..11]; by default all."`
+	Zone    string             `toml:"zone" default:"required" doc:"The list's DNS zone."`
+	Subject dnsblSubject       `toml:"subject" enum:"client,name,sender,helo,from,urls" doc:"What is looked up. \"client\" is the IPv4 or IPv6 address, and \"name\" is the client's confirmed name. \"sender\", \"helo\" and \"from\" are those domains as they stand, and \"urls\" is the domains of the links."`
+	Answers tomlfile.List      `toml:"answers" doc:"The answers that count. Without this key, all do. An octet can be a list in brackets of numbers, ranges and bit masks, as in \"127.0.0.[2;4..7]\" or \"127.0.0.[&8]\"."`
 	Weight  float64            `toml:"weight" doc:"The score of a hit."`
-	Weights map[string]float64 `toml:"weights" doc:"Scores for particular answers, in place of weight."`
-	Probe   bool               `toml:"probe" doc:"Whether to make sure, on a hit, that the list does not list everything."`
+	Weights map[string]float64 `toml:"weights" doc:"The scores for some answers, in place of 'weight'. The narrowest pattern that fits applies."`
+	Probe   bool               `toml:"probe" doc:"If true, Postern makes sure after a hit that the list does not list everything."`
 }
 
 func dnsblType() builtin {

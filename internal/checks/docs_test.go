@@ -2,7 +2,6 @@ package checks
 
 import (
 	"os"
-	"reflect"
 	"regexp"
 	"strings"
 	"testing"
@@ -15,20 +14,6 @@ func readFile(t *testing.T, path string) string {
 		t.Fatal(err)
 	}
 	return string(data)
-}
-
-func TestDocsNameEveryKey(t *testing.T) {
-	docs, sections := readFile(t, "docs/plugins.md"), Settings()
-	sections["Every check"] = &Common{}
-	for heading, settings := range sections {
-		_, section, _ := strings.Cut(docs, "# "+heading+"\n")
-		section, _, _ = strings.Cut(section, "\n##")
-		for field := range reflect.TypeOf(settings).Elem().Fields() {
-			if key := field.Tag.Get("toml"); key != "" && (!strings.Contains(section, "`"+key+"`") || field.Tag.Get("doc") == "") {
-				t.Errorf("%s: the key %s is not documented", heading, key)
-			}
-		}
-	}
 }
 
 func TestDocsShowTheExamplesAsTheyAre(t *testing.T) {

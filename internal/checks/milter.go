@@ -22,8 +22,8 @@ import (
 
 type milterSettings struct {
 	tomlfile.Where
-	Server string            `toml:"server" doc:"Where the milter listens: inet:HOST:PORT or unix:PATH."`
-	Macros map[string]string `toml:"macros" doc:"Macros to send besides the usual ones, such as daemon_name."`
+	Server string            `toml:"server" default:"required" doc:"Where the milter listens: inet:HOST:PORT or unix:PATH."`
+	Macros map[string]string `toml:"macros" doc:"The macros to add or replace, such as daemon_name, and their values."`
 }
 
 func milterType() builtin {

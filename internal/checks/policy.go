@@ -20,7 +20,7 @@ import (
 
 type policySettings struct {
 	tomlfile.Where
-	Server string `toml:"server" doc:"Where the policy server listens: inet:HOST:PORT or unix:PATH."`
+	Server string `toml:"server" default:"required" doc:"Where the policy server listens: inet:HOST:PORT or unix:PATH."`
 }
 
 func policyType() builtin {

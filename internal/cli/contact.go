@@ -119,7 +119,7 @@ func (c *contactShowCommand) Run(env *environment) error {
 }
 
 type contactImportCommand struct {
-	File string `arg:"" optional:"" default:"-" help:"The file (default: standard input)."`
+	File string `arg:"" optional:"" default:"-" help:"The file to read (default: standard input)."`
 }
 
 func (c *contactImportCommand) Run(env *environment) error {

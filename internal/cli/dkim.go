@@ -22,10 +22,10 @@ type dkimCommand struct {
 type keygenCommand struct {
 	Domain   string `required:"" placeholder:"DOMAIN" help:"The domain to sign for."`
 	Selector string `required:"" placeholder:"NAME" help:"The name under which the key is published."`
-	Type     string `enum:"rsa,ed25519" default:"rsa" help:"rsa or ed25519."`
+	Type     string `enum:"rsa,ed25519" default:"rsa" help:"The type of the key: rsa or ed25519."`
 	Bits     int    `placeholder:"N" help:"The size of an RSA key (default: 2048)."`
-	Out      string `placeholder:"FILE" help:"Where to write it (default: SELECTOR.DOMAIN.pem)."`
-	Group    string `placeholder:"NAME" help:"A group that may read it, such as the daemon's."`
+	Out      string `placeholder:"FILE" help:"The file to write the key to (default: SELECTOR.DOMAIN.pem). A file that exists is never overwritten."`
+	Group    string `placeholder:"NAME" help:"A group that may read the key, such as the daemon's. The file then has mode 0640 instead of 0600."`
 }
 
 func (c *keygenCommand) Run(env *environment) error {

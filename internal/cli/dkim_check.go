@@ -8,7 +8,7 @@ import (
 )
 
 type dkimCheckCommand struct {
-	Domains []string `arg:"" optional:"" name:"domain" help:"Only these domains' keys."`
+	Domains []string `arg:"" optional:"" name:"domain" help:"Check only the keys of these domains."`
 }
 
 func (c *dkimCheckCommand) Run(env *environment) error {

@@ -15,19 +15,19 @@ import (
 )
 
 type explainCommand struct {
-	Client     string   `placeholder:"IP" help:"The address that connects to the MTA."`
-	ClientName string   `placeholder:"NAME" help:"Its forward-confirmed name."`
-	Helo       string   `placeholder:"NAME" help:"Its HELO."`
-	Login      string   `placeholder:"NAME" help:"Its login."`
-	TLS        bool     `help:"It uses TLS."`
+	Client     string   `placeholder:"IP" help:"The address that connects to the MTA. It is required, except for the door 'local'."`
+	ClientName string   `placeholder:"NAME" help:"The client's forward-confirmed name. It is not looked up."`
+	Helo       string   `placeholder:"NAME" help:"The client's HELO name."`
+	Login      string   `placeholder:"NAME" help:"The client's login."`
+	TLS        bool     `help:"The client uses TLS."`
 	Port       uint16   `default:"25" help:"The MTA's port."`
-	Sender     *string  `placeholder:"ADDR" help:"The envelope sender; '<>' is the null sender."`
-	Recipient  []string `sep:"none" placeholder:"ADDR" help:"A recipient; may be repeated."`
+	Sender     *string  `placeholder:"ADDR" help:"The envelope sender, which is required. Write '<>' for the null sender."`
+	Recipient  []string `sep:"none" placeholder:"ADDR" help:"A recipient. Give at least one."`
 	More       []string `arg:"" optional:"" name:"recipient" help:"More recipients."`
-	Message    string   `placeholder:"FILE" help:"The message, as an .eml file; - is standard input."`
-	Time       string   `placeholder:"TIME" help:"What rules read as the time, as in 'sat 22:30'. Default: now."`
+	Message    string   `placeholder:"FILE" help:"The message, as an .eml file, or - for standard input. Leave out your own MTA's Received header, which Postern never sees."`
+	Time       string   `placeholder:"TIME" help:"The time that rules see, as in 'sat 22:30' or '2026-01-10 22:30' (default: now). Counters and signatures still go by the real clock."`
 	Door       string   `default:"milter" placeholder:"DOOR" help:"Who asks: milter (default), postfix, exim, exim-prdr or local."`
-	DNS        []string `sep:"none" placeholder:"ZONELINE" help:"A record to use in place of the real DNS; may be repeated."`
+	DNS        []string `sep:"none" placeholder:"ZONELINE" help:"A DNS record to use; may be repeated. If you give any, the real DNS is not asked."`
 	JSON       bool     `help:"Print JSON."`
 	Outbound   string   `placeholder:"DOMAIN" help:"Show this domain's MX hosts and TLS mode instead."`
 

@@ -53,8 +53,8 @@ func (e *environment) withHistory(work func(*history.Store) error) error {
 // historyFlags make a command read the history in place of a log.
 type historyFlags struct {
 	History bool   `help:"Read the history, and not a log."`
-	Since   moment `placeholder:"TIME" help:"Only the history from then on: 2h, 7d, yesterday, 2026-03-01 or \"2026-03-01 14:30\"."`
-	Until   moment `placeholder:"TIME" help:"Only the history up to then. A day is included whole."`
+	Since   moment `placeholder:"TIME" help:"Only mail in the history whose first attempt was at this time or later. Write 2h, 7d, today, yesterday, 2026-03-01 or \"2026-03-01 14:30\"."`
+	Until   moment `placeholder:"TIME" help:"Only mail in the history whose first attempt was up to this time. A day is included whole."`
 }
 
 func (f *historyFlags) wanted() bool { return *f != historyFlags{} }

@@ -18,7 +18,7 @@ type importCommand struct {
 }
 
 type importOpenDKIMCommand struct {
-	File string `arg:"" help:"Such as /etc/opendkim.conf."`
+	File string `arg:"" help:"The file to read, such as /etc/opendkim.conf."`
 }
 
 func (c *importOpenDKIMCommand) Run(env *environment) error {
@@ -30,7 +30,7 @@ func (c *importOpenDKIMCommand) Run(env *environment) error {
 }
 
 type importPolicydSPFCommand struct {
-	File string `arg:"" help:"Such as /etc/postfix-policyd-spf-python/policyd-spf.conf."`
+	File string `arg:"" help:"The file to read, such as /etc/postfix-policyd-spf-python/policyd-spf.conf."`
 }
 
 func (c *importPolicydSPFCommand) Run(env *environment) error {
@@ -42,7 +42,7 @@ func (c *importPolicydSPFCommand) Run(env *environment) error {
 }
 
 type importOpenDMARCCommand struct {
-	File string `arg:"" help:"Such as /etc/opendmarc.conf."`
+	File string `arg:"" help:"The file to read, such as /etc/opendmarc.conf."`
 }
 
 func (c *importOpenDMARCCommand) Run(env *environment) error {
@@ -54,7 +54,7 @@ func (c *importOpenDMARCCommand) Run(env *environment) error {
 }
 
 type importPostfwdCommand struct {
-	File string `arg:"" help:"Such as /etc/postfix/postfwd.cf."`
+	File string `arg:"" help:"The rule set, such as /etc/postfix/postfwd.cf. The lists that it names are read too, and a relative path starts in its folder."`
 }
 
 func (c *importPostfwdCommand) Run(env *environment) error {

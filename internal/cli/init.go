@@ -10,10 +10,10 @@ import (
 )
 
 type initCommand struct {
-	MTA        bootstrap.MTA `enum:"postfix,exim,sendmail" default:"postfix" help:"postfix (default), exim or sendmail."`
+	MTA        bootstrap.MTA `enum:"postfix,exim,sendmail" default:"postfix" help:"The MTA to set up for: postfix (default), exim or sendmail."`
 	PostfixDir string        `type:"path" placeholder:"DIR" help:"Postfix's configuration folder, as for postconf -c."`
 	Hostname   string        `placeholder:"NAME" help:"This server's name (default: the MTA's, or the machine's)."`
-	Domain     []string      `placeholder:"DOMAIN" help:"A domain to take mail for, or a source such as file:PATH or pgsql:FILE.cf; may be repeated. It stands for any that cannot be carried over."`
+	Domain     []string      `placeholder:"DOMAIN" help:"A domain to take mail for, or a source such as file:PATH or pgsql:FILE.cf; may be repeated. It takes the place of those of the MTA's domains that cannot be carried over."`
 	Network    []string      `placeholder:"CIDR" help:"Hosts that may relay besides logins, in place of mynetworks; may be repeated."`
 	Logins     bool          `help:"Let logins relay, and no host that --network does not name."`
 	StateDir   string        `type:"path" default:"/var/lib/postern" placeholder:"DIR" help:"Where the daemons may write (default: ${default})."`

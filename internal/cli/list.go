@@ -53,7 +53,7 @@ func (a listArgument) withEntries(env *environment, readOnly bool, work func(lis
 type listAddCommand struct {
 	listArgument
 	Entries []string           `arg:"" name:"entry" help:"An address, a domain, a network or a login, as in a list file."`
-	Expire  *tomlfile.Duration `placeholder:"DURATION" help:"Take them out again after this time, such as 12h or 7d (default: never)."`
+	Expire  *tomlfile.Duration `placeholder:"DURATION" help:"Take the entries out again after this time, such as 12h or 7d (default: never)."`
 }
 
 func (c *listAddCommand) Run(env *environment) error {
@@ -87,7 +87,7 @@ func (c *listAddCommand) Run(env *environment) error {
 
 type listRemoveCommand struct {
 	listArgument
-	Entries []string `arg:"" name:"entry" help:"In any spelling."`
+	Entries []string `arg:"" name:"entry" help:"An entry to take out, in any spelling."`
 }
 
 // Run fails for an entry that is not there, so that a slip does not pass for done.

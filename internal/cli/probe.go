@@ -15,14 +15,14 @@ import (
 
 type probeCommand struct {
 	Target     string        `arg:"" name:"host:port" help:"Your own MTA. The port is 25 if left out."`
-	Source     string        `placeholder:"IP" help:"The address of this machine to connect from: one that may not relay."`
+	Source     string        `placeholder:"IP" help:"The address of this machine to connect from. Choose one that may not relay."`
 	Recipient  string        `placeholder:"ADDR" help:"A local address that exists (default: postmaster at the first local domain)."`
 	Sender     string        `placeholder:"ADDR" help:"The envelope sender (default: the null sender)."`
 	Outside    string        `placeholder:"DOMAIN" help:"The domain to try relaying to (default: example.com)."`
 	Helo       string        `default:"probe.example.net" placeholder:"NAME" help:"The name to greet with (default: ${default})."`
-	MTA        string        `enum:"postfix,exim,sendmail," default:"" placeholder:"NAME" help:"postfix, exim or sendmail (default: by its greeting)."`
-	Submission bool          `help:"The port takes mail only from logins, as 465 and 587 are taken to."`
-	Log        []string      `sep:"none" placeholder:"FILE" help:"A daemon's log file, to read in place of its metrics; may be repeated."`
+	MTA        string        `enum:"postfix,exim,sendmail," default:"" placeholder:"NAME" help:"postfix, exim or sendmail (default: as its greeting says)."`
+	Submission bool          `help:"The port takes mail only from logins. This is assumed for the ports 465 and 587."`
+	Log        []string      `sep:"none" placeholder:"FILE" help:"A daemon's log file, to read in place of its metrics; may be repeated. Use it if the policy has no [metrics] section, or if the server is so busy that other mail could be counted as the probe's."`
 	Timeout    time.Duration `default:"45s" placeholder:"TIME" help:"How long one try may take (default: ${default})."`
 
 	options probe.Options

@@ -11,10 +11,10 @@ import (
 )
 
 type queueHelperCommand struct {
-	Listen    string `placeholder:"FILE" help:"Open this unix socket, in place of the one that systemd passes."`
+	Listen    string `placeholder:"FILE" help:"Open this unix socket, on a host without systemd. Put it in a folder that only root can write to."`
 	User      string `default:"postern" placeholder:"NAME" help:"The only user who may use the socket of --listen (default: ${default})."`
-	MTA       string `placeholder:"NAME" help:"postfix, exim or sendmail (default: the one that is installed)."`
-	MTAConfig string `placeholder:"PATH" help:"Postfix's configuration folder, or Exim's or sendmail's file, if it is not the usual one."`
+	MTA       string `placeholder:"NAME" help:"postfix, exim or sendmail (default: the one that is installed). Give it if the helper finds no MTA, or more than one."`
+	MTAConfig string `placeholder:"PATH" help:"Postfix's configuration folder, or Exim's or sendmail's file, if it is not the usual one. A second Postfix instance needs this."`
 }
 
 func (c *queueHelperCommand) Run(env *environment) error {

@@ -10,8 +10,8 @@ type reportCommand struct {
 }
 
 type reportDMARCCommand struct {
-	DryRun bool `help:"Print the reports; send and change nothing."`
-	Today  bool `help:"Report the current day too, as far as it has got."`
+	DryRun bool `help:"Print each report and who would get it. Nothing is sent or changed."`
+	Today  bool `help:"Report the current day too, as far as it has got. The rest of the day comes in a second report."`
 }
 
 func (c *reportDMARCCommand) Run(env *environment) error {

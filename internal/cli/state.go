@@ -19,8 +19,8 @@ type stateCommand struct {
 }
 
 type stateTopCommand struct {
-	Rule  string `arg:"" optional:"" help:"Only this limit's."`
-	Count int    `short:"n" default:"20" help:"How many to list."`
+	Rule  string `arg:"" optional:"" help:"List only the counters of the limit with this name."`
+	Count int    `short:"n" default:"20" help:"How many counters to list."`
 }
 
 func (c *stateTopCommand) Run(env *environment) error {
@@ -37,7 +37,7 @@ func (c *stateTopCommand) Run(env *environment) error {
 // counterArguments has the fields of a state.Counter.
 type counterArguments struct {
 	Rule  string `arg:"" help:"The limit's name."`
-	Value string `arg:"" help:"What it counts by, such as a login or an address."`
+	Value string `arg:"" help:"The value that is counted, such as a login or an address."`
 }
 
 type stateShowCommand struct{ counterArguments }
@@ -63,7 +63,7 @@ func (c *stateResetCommand) Run(env *environment) error {
 }
 
 type stateImportCommand struct {
-	Files []string `arg:"" name:"file" help:"Such as /etc/postgrey/whitelist_clients. A name with \"recipient\" in it lists recipients."`
+	Files []string `arg:"" name:"file" help:"One of postgrey's lists, such as /etc/postgrey/whitelist_clients. A name with \"recipient\" in it lists recipients."`
 }
 
 func (c *stateImportCommand) Run(env *environment) error {

@@ -11,7 +11,7 @@ import (
 type whyCommand struct {
 	What string   `arg:"" optional:"" help:"A queue id, an address, a domain, a login or an IP address. In the history, also a Message-ID or words of a subject."`
 	Logs []string `arg:"" optional:"" name:"log" help:"Log files, gzipped or not. Default: standard input, or on a terminal the history."`
-	Last uint     `short:"n" default:"20" help:"Tell only of the latest so many messages; 0 for all."`
+	Last uint     `short:"n" default:"20" help:"How many of the latest messages to show, or 0 for all."`
 	historyFlags
 	whyFilters
 }
@@ -19,12 +19,12 @@ type whyCommand struct {
 // whyFilters need the history, and so ask for it.
 type whyFilters struct {
 	From      string `placeholder:"ADDR" help:"Only mail from this address or domain, in the envelope or in From."`
-	To        string `placeholder:"ADDR" help:"Only mail to this address or domain."`
-	Client    string `placeholder:"IP" help:"Only mail from this client."`
+	To        string `placeholder:"ADDR" help:"Only mail to this address or domain, also where an alias led there."`
+	Client    string `placeholder:"IP" help:"Only mail from this client or external relay."`
 	Login     string `placeholder:"NAME" help:"Only mail from this login."`
-	Subject   string `placeholder:"WORDS" help:"Only mail with these whole words in its subject."`
+	Subject   string `placeholder:"WORDS" help:"Only mail with these whole words in its subject. Case and accents do not matter."`
 	MessageID string `name:"message-id" placeholder:"ID" help:"Only mail with this Message-ID."`
-	Verdict   string `placeholder:"WORD" help:"Only mail with this action, such as reject, or this ending, such as bounced."`
+	Verdict   string `placeholder:"WORD" help:"Only mail with this action, such as reject, or this ending, such as bounced. Together with --to, it is that recipient's."`
 	JSON      bool   `name:"json" help:"Print one JSON object a line for each message of the history, newest first."`
 }
 

@@ -10,15 +10,15 @@ import (
 // Accounts is the [accounts] section.
 type Accounts struct {
 	tomlfile.Where
-	Owners      tomlfile.List `toml:"owners" doc:"The tables that give the logins which may send as each address, as smtpd_sender_login_maps does."`
-	UnixDomains tomlfile.List `toml:"unix_domains" doc:"The domains in which a name without a domain is a mailbox, as in Postfix's mydestination."`
+	Owners      tomlfile.List `toml:"owners" doc:"The tables that give, for each address, the logins that may send as it. They are like smtpd_sender_login_maps in Postfix."`
+	UnixDomains tomlfile.List `toml:"unix_domains" default:"the hostname and your main domain" doc:"The domains in which a name without a domain is a mailbox, as in Postfix's 'mydestination'. The login 'ann' owns ann@ in each of them."`
 	Alert       string        `toml:"alert" doc:"The address that gets a mail for each lock."`
 }
 
 // Contacts is the [contacts] section.
 type Contacts struct {
 	tomlfile.Where
-	Learn tomlfile.Duration `toml:"learn" doc:"Remember whom each login writes to, for this long."`
+	Learn tomlfile.Duration `toml:"learn" doc:"Postern remembers whom each login writes to, for this long. Without this key, it learns nothing."`
 }
 
 // Over is a value of limit.over.

@@ -10,22 +10,22 @@ import (
 // Policyd is the [policyd] section.
 type Policyd struct {
 	listener.Config
-	Socketmap tomlfile.List `toml:"socketmap" doc:"Where to serve the maps transport, sender_transport and tls."`
+	Socketmap tomlfile.List `toml:"socketmap" doc:"Where policyd serves the lookup tables 'transport', 'sender_transport' and 'tls' to the MTA. The section's other keys apply to this listener too."`
 }
 
 // Milterd is the [milterd] section.
 type Milterd struct {
 	listener.Config
-	LocalListen tomlfile.List `toml:"local_listen" doc:"Where to listen for Postfix's non_smtpd_milters."`
+	LocalListen tomlfile.List `toml:"local_listen" doc:"Where milterd listens for Postfix's non_smtpd_milters, which get mail from the sendmail command. The section's other keys apply to this listener too."`
 }
 
 // Relayd is the [relayd] section.
 type Relayd struct {
 	listener.Config
-	BannerHost    string    `toml:"banner_host" doc:"The name in relayd's banner and in its EHLO to remotes; hostname by default."`
-	MaxLineLength int       `toml:"max_line_length" doc:"The longest line that is passed on, in bytes without its ending; 4096 by default."`
-	RemotePort    uint16    `toml:"remote_port" doc:"The port on which MX hosts are tried; 25 by default."`
-	Permanent     Permanent `toml:"permanent" enum:"defer,bounce" doc:"Whether a remote's 5xx is turned into 451, which is the default, or passed on."`
+	BannerHost    string    `toml:"banner_host" default:"the key 'hostname'" doc:"The name in relayd's greeting, and in its EHLO to remote servers."`
+	MaxLineLength int       `toml:"max_line_length" default:"4096" doc:"The longest line that relayd passes on, in bytes and without the line's ending. It can be from 998 to 1048576."`
+	RemotePort    uint16    `toml:"remote_port" default:"25" doc:"The port on which relayd connects to MX hosts."`
+	Permanent     Permanent `toml:"permanent" enum:"defer,bounce" default:"defer" doc:"With \"defer\", relayd turns a remote server's 5xx into 451. With \"bounce\", it passes the 5xx on, and the MTA bounces the mail."`
 }
 
 // Permanent says what becomes of a refusal that a retry will not cure.

@@ -5,8 +5,8 @@ import "github.com/postern/postern/internal/conf/tomlfile"
 // Forwarding is the [forwarding] section.
 type Forwarding struct {
 	tomlfile.Where
-	Aliases tomlfile.List `toml:"aliases" doc:"The MTA's own alias tables, by which Postern tells what leaves the site."`
-	Junk    ForwardedJunk `toml:"junk" enum:"hold,discard,send" doc:"What becomes of junk that would leave the site. Default: hold."`
+	Aliases tomlfile.List `toml:"aliases" doc:"The MTA's own alias tables. Postern reads them to tell which mail leaves the site."`
+	Junk    ForwardedJunk `toml:"junk" enum:"hold,discard,send" default:"hold" doc:"What becomes of junk that an alias would send to another site."`
 }
 
 // ForwardedJunk is a value of forwarding.junk.
@@ -22,6 +22,6 @@ const (
 // SRS is the [srs] section.
 type SRS struct {
 	tomlfile.Where
-	Domain  string        `toml:"domain" doc:"The domain of the new senders. Its MX and its SPF record must name this server."`
-	Secrets tomlfile.Path `toml:"secrets" doc:"A file with one secret a line. The first signs, and all verify."`
+	Domain  string        `toml:"domain" default:"required" doc:"The domain of the rewritten senders. Its MX and its SPF record must name this server."`
+	Secrets tomlfile.Path `toml:"secrets" default:"required" doc:"A file with one secret a line. The first secret signs new addresses, and all of them verify."`
 }

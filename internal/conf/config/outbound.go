@@ -9,12 +9,12 @@ import (
 // Outbound is the [outbound] section.
 type Outbound struct {
 	tomlfile.Where
-	TLS             TLSMode            `toml:"tls" enum:"opportunistic,require-tls,verify,require-ocsp" doc:"The TLS mode for a domain that has no entry in domains."`
-	Domains         map[string]TLSMode `toml:"domains" enum:"opportunistic,require-tls,verify,require-ocsp" doc:"The TLS mode by recipient domain, .domain or [address]; it overrides tls and MTA-STS either way."`
-	CAFile          tomlfile.Path      `toml:"ca_file" doc:"A PEM file of roots that are trusted besides the system's."`
-	MTASTS          bool               `toml:"mta_sts" doc:"Whether a domain's published MTA-STS policy raises its mode."`
-	STSAllowPrivate bool               `toml:"mta_sts_allow_private" doc:"Whether MTA-STS policies may be fetched from private and loopback addresses."`
-	STSPort         uint16             `toml:"mta_sts_port" doc:"The port from which MTA-STS policies are fetched; other than 443 only on a test network."`
+	TLS             TLSMode            `toml:"tls" enum:"opportunistic,require-tls,verify,require-ocsp" doc:"The TLS mode for a domain that has no entry in 'domains'. The mode \"opportunistic\" uses TLS if it works, and \"require-tls\" insists on it. The mode \"verify\" also needs a valid certificate for the MX's name, and \"require-ocsp\" a good OCSP staple too."`
+	Domains         map[string]TLSMode `toml:"domains" enum:"opportunistic,require-tls,verify,require-ocsp" doc:"The TLS mode for a recipient's domain, a .domain or an [address]. An entry overrides 'tls' and MTA-STS, even if it is weaker."`
+	CAFile          tomlfile.Path      `toml:"ca_file" doc:"A PEM file of root certificates to trust as well as the system's. They count in relayd, and when MTA-STS policies are fetched."`
+	MTASTS          bool               `toml:"mta_sts" doc:"If true, a domain's published MTA-STS policy raises its TLS mode."`
+	STSAllowPrivate bool               `toml:"mta_sts_allow_private" doc:"If true, MTA-STS policies may be fetched from private and loopback addresses."`
+	STSPort         uint16             `toml:"mta_sts_port" doc:"The port from which MTA-STS policies are fetched. Change it only on a test network."`
 }
 
 // DefaultOutbound returns the section as it is when the file says nothing.
@@ -40,6 +40,6 @@ func (m TLSMode) AtLeast(other TLSMode) bool {
 // Submit is the [submit] section. Its zero value gives the defaults.
 type Submit struct {
 	tomlfile.Where
-	Server string        `toml:"server" doc:"The SMTP server that takes our notices and reports, as HOST:PORT; 127.0.0.1:25 by default."`
-	Spool  tomlfile.Path `toml:"spool" doc:"The folder where they wait for it; by default spool, beside this file."`
+	Server string        `toml:"server" default:"127.0.0.1:25" doc:"The SMTP server that takes Postern's notices and reports, as HOST:PORT. It must relay for Postern. It sees a connection to any 127.x.y.z address come from 127.0.0.1."`
+	Spool  tomlfile.Path `toml:"spool" default:"spool" doc:"The folder where this mail waits for the server. It is made when first needed, and the daemons' user must be able to write there."`
 }

@@ -12,10 +12,10 @@ const SettingPrefix = "setting."
 // Setting is one [setting.NAME].
 type Setting struct {
 	tomlfile.Where
-	Table   tomlfile.List   `toml:"table" doc:"The tables that hold the values, as in pgsql:FILE.cf or file:PATH."`
-	For     Subject         `toml:"for" enum:"recipient,sender,login" doc:"Whose value is looked up. Default: recipient."`
-	Query   string          `toml:"query" doc:"SQL to run on the table's connection, with facts in braces as bound values."`
-	Default tomlfile.Scalar `toml:"default" doc:"The value where the table has none. It also gives the setting's type."`
+	Table   tomlfile.List   `toml:"table" default:"required" doc:"The tables that hold the values, such as file:PATH, redis:KEY or pgsql:FILE.cf."`
+	For     Subject         `toml:"for" enum:"recipient,sender,login" default:"recipient" doc:"Whose value is looked up. With \"login\", mail without a login gets the default."`
+	Query   string          `toml:"query" doc:"Your own SQL, in place of the key 'for'. It runs on the table's connection, and facts in braces are passed as bound values."`
+	Default tomlfile.Scalar `toml:"default" default:"required" doc:"The value if the table has none. It also makes the setting a number, a text, or true or false."`
 }
 
 // Subject is a value of a setting's key "for".

@@ -27,6 +27,7 @@ type layout struct {
 type field struct {
 	key   string
 	doc   string
+	usual string // the default tag
 	enum  []string
 	typ   reflect.Type
 	index []int
@@ -53,7 +54,7 @@ func (l *layout) add(t reflect.Type, outer []int) {
 			if values := f.Tag.Get("enum"); values != "" {
 				enum = strings.Split(values, ",")
 			}
-			l.fields = append(l.fields, field{key, f.Tag.Get("doc"), enum, f.Type, index})
+			l.fields = append(l.fields, field{key, f.Tag.Get("doc"), f.Tag.Get("default"), enum, f.Type, index})
 		}
 	}
 }

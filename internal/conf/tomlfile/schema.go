@@ -80,11 +80,21 @@ func (w schemaWriter) object(parts ...reflect.Type) *schema {
 			if property.Ref != "" { // draft 7 ignores what stands beside a $ref
 				property = &schema{AllOf: []*schema{property}}
 			}
-			property.Description = f.doc
+			property.Description = f.description()
 			object.Properties[f.key] = property
 		}
 	}
 	return object
+}
+
+func (f field) description() string {
+	switch f.usual {
+	case "":
+		return f.doc
+	case "required":
+		return f.doc + " Required."
+	}
+	return f.doc + " Default: " + f.usual + "."
 }
 
 // of describes t, which is f's type or that of something inside it.

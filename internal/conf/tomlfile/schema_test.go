@@ -60,21 +60,3 @@ func TestSchema(t *testing.T) {
 		expect(t, path, string(got), want)
 	}
 }
-
-func TestKeys(t *testing.T) {
-	type block struct {
-		Match  List     `toml:"match"`
-		Per    Duration `toml:"per"`
-		Blocks []block  `toml:"destination"`
-	}
-	var file struct {
-		testListener
-		Ignored  string
-		Sources  []block              `toml:"source"`
-		Rulesets map[string]*testZone `toml:"ruleset"`
-		Checks   map[string]Table     `toml:"check"`
-	}
-	expect(t, "keys", Keys(file, testVariants()), strings.Fields(`
-		check check.NAME.port check.NAME.type check.NAME.zone port ruleset ruleset.NAME.zone
-		source source.destination source.match source.per`))
-}

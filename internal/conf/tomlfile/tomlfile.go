@@ -15,7 +15,9 @@
 // keys, encoding.TextUnmarshaler, or one of this package's types. The fields of
 // an embedded struct count as the outer one's. A single value stands for a
 // slice of one. A field keeps what it held when its key is absent or faulty,
-// which is how defaults are given.
+// which is how defaults are given. Where the code that reads a key supplies its
+// default instead, a default tag tells the manual and the schema: it has the value,
+// or words that start with "the", or "required". Decoding ignores that tag.
 //
 // If the struct has the key "include", the files that it names are read too.
 package tomlfile
