@@ -4,19 +4,16 @@ package install_test
 
 import (
 	"fmt"
-	"net"
 	"os"
 	"os/exec"
 	"os/user"
 	"path/filepath"
-	"regexp"
-	"slices"
 	"strings"
 	"syscall"
 	"testing"
-	"time"
 
 	"github.com/postern/postern/e2e/lab"
+	"github.com/postern/postern/internal/testkit/postmaptest"
 	"github.com/postern/postern/internal/testkit/proctest"
 )
 
@@ -66,10 +63,14 @@ func cloneCheckout(t *testing.T) {
 	output(t, exec.Command("sh", "-ec", script, work+"/origin.git", clone))
 }
 
+// cache is the folder where "make e2e" has put nfpm and the old package.
+func cache() string { return filepath.Dir(postmaptest.Unpacked()) }
+
 // machine is a root folder that begins as a copy of the real one.
 type machine struct {
 	t    *testing.T
 	root string
+	init int // systemd's process id, once the machine is booted
 }
 
 func newMachine(t *testing.T) *machine {
@@ -79,7 +80,7 @@ func newMachine(t *testing.T) *machine {
 	for _, name := range []string{"root", "changes", "work"} {
 		must(t, os.Mkdir(filepath.Join(dir, name), 0o755))
 	}
-	m := &machine{t, dir + "/root"}
+	m := &machine{t: t, root: dir + "/root"}
 	must(t, syscall.Mount("overlay", m.root, "overlay", 0, fmt.Sprintf("lowerdir=/,upperdir=%[1]s/changes,workdir=%[1]s/work", dir)))
 	t.Cleanup(func() { must(t, syscall.Unmount(m.root, syscall.MNT_DETACH)) })
 	m.share("/dev", "/dev")
@@ -92,7 +93,7 @@ func newMachine(t *testing.T) *machine {
 	return m
 }
 
-// share shows one of the sandbox's folders in the machine.
+// share shows one of the sandbox's folders in a machine that is not booted yet.
 func (m *machine) share(folder, at string) {
 	m.t.Helper()
 	must(m.t, os.MkdirAll(m.root+at, 0o755))
@@ -111,6 +112,7 @@ func newBuilder(t *testing.T) *machine {
 	for folder := range strings.SplitSeq(output(t, exec.Command("go", "env", "GOROOT", "GOCACHE", "GOMODCACHE")), "\n") {
 		m.share(folder, folder)
 	}
+	m.share(cache(), cache())
 	return m
 }
 
@@ -126,6 +128,9 @@ func (m *machine) sharePostfix(mx *lab.MTA) {
 func (m *machine) command(script string) *exec.Cmd {
 	cmd := exec.Command("/bin/bash", "-ec", script)
 	cmd.Dir, cmd.SysProcAttr = "/", &syscall.SysProcAttr{Chroot: m.root}
+	if m.init != 0 {
+		cmd = exec.Command("nsenter", "--target", fmt.Sprint(m.init), "--mount", "--pid", "--ipc", "--uts", "/bin/bash", "-ec", script)
+	}
 	cmd.Env = append(os.Environ(), "TMPDIR=/run", "PATH=/usr/local/bin:/usr/bin:"+os.Getenv("PATH"))
 	return cmd
 }
@@ -141,82 +146,4 @@ func (m *machine) expect(script, want string) {
 	if got := m.sh(script); got != want {
 		m.t.Errorf("%s\ngot  %q\nwant %q", script, got, want)
 	}
-}
-
-// service is a unit that the test runs in systemd's place: with its commands, as
-// its user, and listening to what it reports. The unit's sandbox is not applied.
-type service struct {
-	*proctest.Process
-	machine *machine
-	unit    string
-	notices net.Conn
-}
-
-// start runs an installed unit, and returns once it reports that it is ready.
-func (m *machine) start(path, instance string) *service {
-	m.t.Helper()
-	s := &service{machine: m, unit: strings.ReplaceAll(m.sh("cat "+path), "%i", instance)}
-	name := "@" + lab.NewIP() // an abstract socket, which a chroot does not hide
-	notices, err := net.ListenUnixgram("unixgram", &net.UnixAddr{Name: name})
-	must(m.t, err)
-	m.t.Cleanup(func() { _ = notices.Close() })
-	s.notices = notices
-
-	line := s.settings("ExecStart")[0]
-	if renamed, ok := strings.CutPrefix(line, "@"); ok {
-		words := strings.SplitN(renamed, " ", 3)
-		line = "-a " + words[1] + " " + words[0] + " " + words[2]
-	}
-	s.Process = proctest.StartCmd(m.t, s.command("exec "+line, "NOTIFY_SOCKET="+name))
-	s.await("READY=1")
-	return s
-}
-
-func (s *service) settings(key string) []string {
-	var values []string
-	for _, match := range regexp.MustCompile(`(?m)^`+key+`=(.*)`).FindAllStringSubmatch(s.unit, -1) {
-		values = append(values, match[1])
-	}
-	return values
-}
-
-func (s *service) command(line string, variables ...string) *exec.Cmd {
-	cmd := s.machine.command(fmt.Sprintf(`umask %s; exec setpriv --reuid %s --regid %s --init-groups --no-new-privs bash -c "$LINE"`,
-		s.settings("UMask")[0], s.settings("User")[0], s.settings("Group")[0]))
-	cmd.Env = append(append(cmd.Env, "LINE="+line), variables...)
-	return cmd
-}
-
-// await passes over other notices, since a daemon reloads a changed file when it
-// sees fit.
-func (s *service) await(want string) {
-	t := s.machine.t
-	t.Helper()
-	must(t, s.notices.SetReadDeadline(time.Now().Add(time.Minute)))
-	notice := make([]byte, 256)
-	for {
-		n, err := s.notices.Read(notice)
-		if err != nil {
-			t.Fatalf("systemd was not told %s: %v", want, err)
-		}
-		if slices.Contains(strings.Fields(string(notice[:n])), want) {
-			return
-		}
-	}
-}
-
-func (s *service) reload() {
-	s.machine.t.Helper()
-	for _, line := range s.settings("ExecReload") {
-		output(s.machine.t, s.command(line, fmt.Sprint("MAINPID=", s.PID())))
-	}
-	s.await("RELOADING=1")
-	s.await("READY=1")
-}
-
-func (s *service) stop() {
-	s.machine.t.Helper()
-	s.Signal(syscall.SIGTERM)
-	s.await("STOPPING=1")
-	must(s.machine.t, s.Wait())
 }
