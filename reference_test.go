@@ -21,7 +21,7 @@ var sectionGuides = map[string]string{
 	"accounts":       "accounts.md",
 	"arc":            "authentication.md",
 	"check":          "plugins.md",
-	"condition":      "configuration.md#named-conditions",
+	"condition":      "conditions.md#named-conditions",
 	"console":        "console.md",
 	"contacts":       "contacts.md",
 	"destination":    "configuration.md#blocks",
@@ -30,12 +30,12 @@ var sectionGuides = map[string]string{
 	"events":         "reports.md",
 	"external_relay": "configuration.md#behind-a-backup-mx-or-gateway",
 	"forwarding":     "forwarding.md",
-	"geo":            "configuration.md#countries-and-networks",
+	"geo":            "conditions.md#countries-and-networks",
 	"greylist":       "limits.md",
 	"history":        "history.md",
 	"limit":          "limits.md",
 	"list_add":       "lists.md",
-	"message":        "configuration.md#one-message-several-verdicts",
+	"message":        "verdicts.md",
 	"metrics":        "monitoring.md",
 	"milterd":        "configuration.md#listeners",
 	"outbound":       "outbound.md",
@@ -46,7 +46,7 @@ var sectionGuides = map[string]string{
 	"relayd":         "outbound.md",
 	"rule":           "configuration.md#rules",
 	"ruleset":        "configuration.md#blocks",
-	"score":          "configuration.md#scores",
+	"score":          "conditions.md#scores",
 	"setting":        "settings.md",
 	"sign":           "signing.md",
 	"source":         "configuration.md#blocks",
@@ -289,6 +289,10 @@ func (c keyChapter) section(heading, written string, s key) {
 func (c keyChapter) table(keys []key) {
 	c.Table("Key", "Type", "Default", "Meaning")
 	for _, k := range keys {
+		// By convention, an enum lists first the value that an absent key stands for.
+		if first, _, _ := strings.Cut(k.Tag.Get("enum"), ","); k.Type.Kind() == reflect.String && k.value.IsZero() && first != "" && k.Tag.Get("default") != first {
+			c.t.Errorf("the key %s needs the tag default:%q", k.name, first)
+		}
 		c.Row(reference.Code(k.name), c.typeOf(k, k.Type), k.usual(), k.meaning())
 	}
 }

@@ -101,7 +101,7 @@ func TestReferenceHasEveryFact(t *testing.T) {
 	c := reference.New(t, "## Facts")
 	c.Say("A fact is a value that a rule can read: in its `when`, or in braces in a `reply` or a `header`. A text that is not known\n" +
 		"is `\"\"`. A rule waits for the message if one of its facts does. Mail from an [external relay](glossary.md#external-relay) is\n" +
-		"always judged after the message. See [Conditions](configuration.md#conditions), and [what each MTA shows](mtas.md).")
+		"always judged after the message. See [Conditions](conditions.md), and [what each MTA shows](mtas.md).")
 	c.Table("Fact", "Type", "Known", "Meaning")
 	for _, name := range slices.Sorted(maps.Keys(all.vocabulary)) {
 		f := all.byName[name]

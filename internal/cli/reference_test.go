@@ -21,6 +21,7 @@ var commandGuides = map[string]string{
 	"dkim":         "signing.md",
 	"docs":         "install.md",
 	"explain":      "commands.md#explain",
+	"health":       "container.md",
 	"history":      "history.md",
 	"import":       "migrating.md",
 	"init":         "quickstart.md",
