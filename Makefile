@@ -67,8 +67,9 @@ bench: test-deps build
 		-args -chart=../docs/performance.svg $(BENCHFLAGS)
 
 soak: MESSAGES = 20000
+soak: SEED = 1
 soak: test-deps build
-	$(E2E) -v -timeout=2h -run '^TestSoak' ./e2e -args -soak.messages=$(MESSAGES)
+	$(E2E) -v -timeout=6h -run '^TestSoak$$' ./e2e -args -soak.messages=$(MESSAGES) -soak.seed=$(SEED)
 
 clean:
 	rm -rf bin dist

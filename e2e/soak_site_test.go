@@ -2,17 +2,14 @@ package e2e_test
 
 import (
 	"fmt"
-	"math"
+	"math/rand/v2"
 	"os"
-	"path/filepath"
-	"slices"
 	"strings"
 	"syscall"
 	"testing"
-	"time"
 
 	"github.com/postern/postern/e2e/lab"
-	"github.com/postern/postern/internal/testkit/proctest"
+	"github.com/postern/postern/internal/testkit/dbtest"
 	"github.com/postern/postern/internal/testkit/redistest"
 	"github.com/postern/postern/internal/testkit/scannertest"
 )
@@ -20,7 +17,7 @@ import (
 // soakPolicy needs everything that the schedule breaks.
 const soakPolicy = `
 hostname       = "mx.example.org"
-local_domains  = "example.org"
+local_domains  = "{domains}"
 relay          = { enabled = true, networks = ["127.0.0.1", "127.0.10.0/24"] }
 external_relay = [{ name = "mx2", networks = "{backup}" }]
 message        = { mixed = "{mixed}", junk_to = "{local}+Junk@{domain}" }
@@ -28,8 +25,17 @@ dns            = { servers = "{dns}", timeout = "1s" }
 redis          = { url = "{redis}" }
 state          = { url = "sqlite:disk/state.db" }
 submit         = { server = "{mx}:25", spool = "disk/spool" }
+history        = { url = "sqlite:history.db", mta_log = "{log}", subjects = true }
+forwarding     = { aliases = "{aliases}" }
+srs            = { domain = "srs.example.org", secrets = "srs.secret" }
 metrics        = { listen = "inet:127.0.0.1:10045" }
 check.virus    = { type = "clamd", server = "{clamd}" }
+
+[[rule]]
+name      = "stolen"
+recipient = ["bait1@other.example", "bait2@other.example"]
+action    = "limit"
+limit     = { by = "client.login", distinct = "recipient.address", max = 1, per = "1h", lock = "24h" }
 
 [[rule]]
 name   = "blocked"
@@ -53,7 +59,7 @@ limit  = { by = "sender.address", max = 1000000, per = "1h" }
 
 [[rule]]
 name   = "virus"
-when   = 'check.virus.hit'
+when   = 'header("Subject") != "news" && check.virus.hit'
 action = "reject"
 
 [[destination]]
@@ -63,24 +69,15 @@ rule  = [{ name = "dmarc", when = 'dmarc.disposition == "reject"', action = "rej
 [[destination]]
 match = ["picky@example.org", "{picky}"]
 rule  = [{ name = "invoices", when = 'header("Subject") contains "invoice"', action = "reject" }]
-` + lab.BothDoors + relaydSection
 
-// A soakOrigin is a Postfix that sends to the site.
-type soakOrigin struct {
-	name string
-	ip   string
-	from string // the client that hands it the mail
-}
+[[destination]]
+match = "wary@example.org"
+rule  = [{ name = "barred", sender = "{barred}", action = "reject" }]
+` + mapSection + lab.MilterdAlone + relaydSection + `permanent = "bounce"`
 
-var (
-	soakPartner = soakOrigin{"partner", "127.0.11.1", "127.0.0.1"} // the one host in the senders' SPF records
-	soakForger  = soakOrigin{"forger", "127.0.11.2", "127.0.0.1"}
-	soakOffice  = soakOrigin{"office", "127.0.10.1", "127.0.0.1"}
-	soakBackup  = soakOrigin{"backup", "127.0.11.3", soakForger.ip}
+const soakUnknownUser = "nobody here by that name"
 
-	soakDaemons       = []lab.Program{lab.Policyd, lab.Milterd, lab.Relayd}
-	soakSenderDomains = []string{"example.net", "blocked.example", "banned.example", "fickle.example"}
-)
+var soakDaemons = []lab.Program{lab.Policyd, lab.Milterd, lab.Relayd}
 
 // Every Postfix retries by itself, and looks up no client names.
 const soakRetries = `
@@ -103,37 +100,64 @@ type soakSite struct {
 	stricter bool
 	disk     string
 	redis    *redistest.Server
+	db       *dbtest.SQL
 	clamd    *scannertest.Scanner
 	mx       *lab.MTA
-	origins  map[soakOrigin]*lab.MTA
+	origins  map[*soakOrigin]*lab.MTA
+	sender   *soakSender
+	sinks    map[soakPlace]*lab.Sink
 
-	inbox    *lab.Sink // of our own users
-	world    *lab.Sink // of all other domains, reached by relayd
-	returned *lab.Sink // of the bounces that the origins write
+	ledger   *soakLedger
+	batches  [][]soakMessage // those still to be sent
+	troubles int             // those endured
 }
 
-// startSoakSite gives settings to the site's own Postfix.
-func startSoakSite(t *testing.T, settings string) *soakSite {
-	l, mxIP := lab.New(t), lab.NewIP()
-	s := &soakSite{
-		t: t, lab: l, postern: l.Postern(""), redis: redistest.Start(t), clamd: scannertest.Clamd(t),
-		inbox: l.Sink(), world: l.Sink(), returned: l.Sink(), mixed: "retry",
+func newSoakSite(t *testing.T) *soakSite {
+	l := lab.New(t)
+	postern := l.Postern("")
+	return &soakSite{
+		t: t, lab: l, postern: postern, disk: besidePolicy(postern, "disk"), mixed: "retry",
+		redis: redistest.Start(t), db: dbtest.Postgres(t), clamd: scannertest.Clamd(t),
+		sinks: map[soakPlace]*lab.Sink{inOurMailboxes: l.Sink(), inTheWorld: l.Sink(), atItsOrigin: l.Sink()},
 	}
-	s.startOrigins(mxIP + ":25")
-	s.policy = strings.NewReplacer("{backup}", soakBackup.ip, "{dns}", l.DNS.Addr(), "{redis}", s.redis.URL(),
-		"{mx}", mxIP, "{clamd}", s.clamd.Addr,
+}
+
+// start draws the mail, and starts what is to carry it. The settings are for the site's own Postfix.
+func (s *soakSite) start(random *rand.Rand, messages, batches int, settings string) {
+	s.mx = s.lab.Postfix(lab.PostfixConfig{
+		Postern: s.postern, Wiring: []string{"policy.cf", "milter.cf", "srs.cf", "relayd.cf", "master-relayd.cf"},
+		Settings: fmt.Sprintf("%slocal_transport = smtp:[%s]\nvirtual_alias_maps = inline:{%s=%s, %s=%s}\n%s", soakRetries, s.sinks[inOurMailboxes].IP,
+			soakAway, soakForwarded(soakAway), soakLost, soakForwarded(soakLost), strings.ReplaceAll(settings, "{postern}", s.postern.IP)),
+	})
+	s.startOrigins()
+	table := func(query string) string { return s.db.Table("query = " + query) }
+	s.policy = strings.NewReplacer("{backup}", soakBackup.ip, "{dns}", s.lab.DNS.Addr(), "{redis}", s.redis.URL(),
+		"{mx}", s.mx.IP, "{log}", s.mx.LogFile(), "{clamd}", s.clamd.Addr,
+		"{domains}", table("SELECT name FROM domain WHERE name = '%s'"),
+		"{aliases}", table("SELECT goto FROM alias WHERE address = '%s'"),
+		"{barred}", table("SELECT name FROM barred WHERE name = '%s'"),
 		"{strict}", strings.Join(numberedUsers("strict", soakMostRecipients), `", "`),
 		"{picky}", strings.Join(numberedUsers("picky", soakMostRecipients), `", "`)).Replace(soakPolicy)
 	s.publish()
-	s.mountDisk()
-	s.writePolicy(false)
-	s.writeList(false)
-	s.postern.Start(soakDaemons...)
-	s.mx = l.Postfix(lab.PostfixConfig{
-		IP: mxIP, Postern: s.postern, Wiring: []string{"policy.cf", "milter.cf", "relayd.cf", "master-relayd.cf"},
-		Settings: soakRetries + "local_transport = smtp:[" + s.inbox.IP + "]\n" + strings.ReplaceAll(settings, "{postern}", s.postern.IP),
-	})
-	return s
+	s.mountDisk(messages)
+	s.postern.WriteFile("srs.secret", "the soak's own secret, for SRS\n")
+
+	var mail []soakMessage
+	mail, s.batches = drawSoakMail(random, messages, batches)
+	s.ledger = newSoakLedger(mail, s.consultPolicy(mail))
+	for place, sink := range s.sinks {
+		sink.HandTo(func(d lab.Delivery) { s.ledger.enterDelivery(d, place) })
+	}
+	s.startSender()
+	s.startDaemons(soakDaemons...)
+}
+
+// startDaemons keeps the lines about single messages out of the test's memory.
+func (s *soakSite) startDaemons(programs ...lab.Program) {
+	s.postern.Start(programs...)
+	for _, program := range programs {
+		s.postern.Daemon(program).Omit(`"msg":"decision"`, `"msg":"delivery"`)
+	}
 }
 
 func (s *soakSite) must(err error) {
@@ -143,39 +167,42 @@ func (s *soakSite) must(err error) {
 	}
 }
 
-func (s *soakSite) startOrigins(mx string) {
+func (s *soakSite) startOrigins() {
 	var bounces []string
 	for _, domain := range soakSenderDomains {
-		bounces = append(bounces, domain+"=smtp:["+s.returned.IP+"]")
+		bounces = append(bounces, domain+"=smtp:["+s.sinks[atItsOrigin].IP+"]")
 	}
-	s.origins = map[soakOrigin]*lab.MTA{}
-	for _, origin := range []soakOrigin{soakPartner, soakForger, soakOffice, soakBackup} {
+	s.origins = map[*soakOrigin]*lab.MTA{}
+	for _, origin := range []*soakOrigin{soakPartner, soakForger, soakOffice, soakBackup} {
 		// It listens on an address of its own, so that two sites can run at once.
 		s.origins[origin] = s.lab.Postfix(lab.PostfixConfig{
-			Hostname: origin.name + ".test", NextHop: mx,
+			Hostname: origin.name + ".test", NextHop: s.mx.Addr,
 			Settings: fmt.Sprintf("%ssmtp_bind_address = %s\ntransport_maps = inline:{%s}\n", soakRetries, origin.ip, strings.Join(bounces, ",")),
 		})
 	}
 }
 
-// publish fills the DNS and Redis.
+// publish fills the DNS, Redis and PostgreSQL.
 func (s *soakSite) publish() {
-	s.must(s.lab.DNS.Add("other.example MX 10 world.example", "world.example A "+s.world.IP))
+	s.must(s.lab.DNS.Add("other.example MX 10 world.example", "world.example A "+s.sinks[inTheWorld].IP))
 	for _, domain := range soakSenderDomains {
 		s.must(s.lab.DNS.Add(domain+" MX 10 world.example", domain+` TXT "v=spf1 ip4:`+soakPartner.ip+` -all"`,
 			"_dmarc."+domain+` TXT "v=DMARC1; p=reject"`))
 	}
 	s.must(s.redis.Client().SAdd(s.t.Context(), "blocked", "banned.example").Err())
 	s.must(s.redis.Client().HSet(s.t.Context(), "accounts", "suspended", "suspended").Err())
+	s.db.Exec("CREATE TABLE domain AS SELECT 'example.org' AS name", "CREATE TABLE barred AS SELECT 'barred.example' AS name",
+		"CREATE TABLE alias (address text, goto text)")
+	for _, user := range []string{soakAway, soakLost} {
+		s.db.Exec(fmt.Sprintf("INSERT INTO alias VALUES ('%s', '%s')", user, soakForwarded(user)))
+	}
+	s.sinks[inTheWorld].Refuse(soakForwarded(soakLost), 550, soakUnknownUser)
 }
 
-const soakDiskSize = 96 << 20
-
-// mountDisk makes a small file system for the state and the spool.
-func (s *soakSite) mountDisk() {
-	s.disk = besidePolicy(s.postern, "disk")
+// mountDisk makes a small file system for the spool and the state, which has a counter for each sender.
+func (s *soakSite) mountDisk(senders int) {
 	s.must(os.Mkdir(s.disk, 0o755))
-	s.must(syscall.Mount("tmpfs", s.disk, "tmpfs", 0, fmt.Sprint("size=", soakDiskSize)))
+	s.must(syscall.Mount("tmpfs", s.disk, "tmpfs", 0, fmt.Sprint("size=", 96<<20+senders*400)))
 	s.t.Cleanup(func() { _ = syscall.Unmount(s.disk, syscall.MNT_DETACH) })
 }
 
@@ -205,82 +232,4 @@ func (s *soakSite) writeList(stricter bool) {
 		list += "fickle.example\n"
 	}
 	s.postern.WriteFile("blocked.txt", list)
-}
-
-// send hands each message to its origin, and waits for no delivery.
-func (s *soakSite) send(batch []soakMessage) []soakMessage {
-	clients := map[soakOrigin]*lab.Client{}
-	for origin, mta := range s.origins {
-		clients[origin] = lab.Dial(s.t, origin.from, mta.Addr)
-		defer clients[origin].Close()
-	}
-	for _, m := range batch {
-		clients[m.origin].Send(m.text(), m.sender(), m.recipients...).Expect("250")
-	}
-	return batch
-}
-
-// awaitProbes waits until the probes that end a batch have come through, which
-// shows that the site has recovered.
-func (s *soakSite) awaitProbes(batch []soakMessage) {
-	probes := batch[len(batch)-soakProbes:]
-	for i, sink := range []*lab.Sink{s.inbox, s.world} {
-		s.waitOnMail("mail from "+probes[i].sender(), func() bool {
-			return slices.ContainsFunc(sink.Deliveries(), func(d lab.Delivery) bool { return d.Sender == probes[i].sender() })
-		})
-	}
-}
-
-// waitOnMail flushes the queues if the wait is long. A Postfix that retries a
-// message before it has let go of it sets that message aside for minutes.
-func (s *soakSite) waitOnMail(what string, holds func() bool) {
-	s.t.Helper()
-	tick := time.NewTicker(5 * time.Second)
-	defer tick.Stop()
-	proctest.WaitFor(s.t, what, func() bool {
-		select {
-		case <-tick.C:
-			for _, mta := range s.origins {
-				mta.Flush(s.t)
-			}
-			s.mx.Flush(s.t)
-		default:
-		}
-		return holds()
-	})
-}
-
-// soakAttempts is how often a message may be tried once no fault is left. It allows
-// for Postfix hanging up after 20 refusals, and for groups that take turns.
-const soakAttempts = 20
-
-// settle waits until each message has left its queue or has had its attempts.
-func (s *soakSite) settle() {
-	for _, mta := range s.origins {
-		s.retryQueue(mta)
-	}
-	proctest.WaitFor(s.t, "an empty spool", func() bool {
-		waiting, _ := os.ReadDir(filepath.Join(s.disk, "spool/waiting")) // there is none before the first notice
-		return len(waiting) == 0
-	})
-	s.retryQueue(s.mx)
-}
-
-func (s *soakSite) retryQueue(mta *lab.MTA) {
-	logged := len(mta.Log())
-	pending := func() int {
-		queue, log := mta.Queue(s.t), mta.Log()[logged:]
-		return len(slices.DeleteFunc(queue, func(q lab.Queued) bool {
-			return q.Held || strings.Count(log, " "+q.ID+": from=<") > soakAttempts // the queue manager's line
-		}))
-	}
-	// The time limit is on each step, since a long queue is slow but not stuck.
-	for left := math.MaxInt; left > 0; {
-		before := left
-		proctest.WaitFor(s.t, "the queue of "+mta.IP+" to shrink", func() bool {
-			mta.Flush(s.t)
-			left = max(pending(), pending(), pending()) // a listing can miss a message that is moving
-			return left < before
-		})
-	}
 }

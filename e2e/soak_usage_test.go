@@ -11,6 +11,7 @@ import (
 	"strconv"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/postern/postern/e2e/lab"
 	"github.com/postern/postern/internal/testkit/proctest"
@@ -49,8 +50,10 @@ func (s *soakSite) metric(program lab.Program, name, label string) int {
 // soakUsage is what a daemon holds.
 type soakUsage struct {
 	goroutines  int
-	descriptors int // less those in the pool
-	pool        int // connections to Redis, which are kept for reuse
+	descriptors int // less those in the pools
+	redisPool   int // connections that are kept for reuse
+	sqlPool     int
+	sqlitePool  int // two for a connection, and one for each file
 	heapMB      int // the collector's goal, which follows the live heap
 	residentMB  int
 }
@@ -58,13 +61,16 @@ type soakUsage struct {
 // What a daemon may have gained. Nothing here grows with the number of messages.
 const (
 	redisPoolSize   = 32
+	sqlPoolSize     = 3 * 4 // for three tables
+	sqlitePoolSize  = 12    // for the state and the history
 	spareGoroutines = 2
 	spareHeapMB     = 16
 	spareResidentMB = 48 // the heap, and SQLite's cache of 16 MB
 )
 
 func (u soakUsage) within(began soakUsage) bool {
-	return u.goroutines <= began.goroutines+spareGoroutines && u.descriptors <= began.descriptors && u.pool <= redisPoolSize &&
+	return u.goroutines <= began.goroutines+spareGoroutines && u.descriptors <= began.descriptors &&
+		u.redisPool <= redisPoolSize && u.sqlPool <= sqlPoolSize && u.sqlitePool <= sqlitePoolSize &&
 		u.heapMB <= began.heapMB+spareHeapMB && u.residentMB <= began.residentMB+spareResidentMB
 }
 
@@ -73,11 +79,18 @@ func (s *soakSite) usage(program lab.Program) soakUsage {
 	sockets := s.sockets()
 	paths, err := filepath.Glob(fmt.Sprintf("/proc/%d/fd/*", s.postern.Daemon(program).PID()))
 	s.must(err)
-	toRedis := fmt.Sprintf(":%04X", netip.MustParseAddrPort(s.redis.Addr).Port())
+	leadsTo := func(target, server string) bool {
+		return strings.HasSuffix(sockets[target], fmt.Sprintf(":%04X", netip.MustParseAddrPort(server).Port()))
+	}
 	for _, path := range paths {
-		if target, _ := os.Readlink(path); strings.HasSuffix(sockets[target], toRedis) {
-			u.pool++
-		} else {
+		switch target, _ := os.Readlink(path); {
+		case leadsTo(target, s.redis.Addr):
+			u.redisPool++
+		case leadsTo(target, s.db.Addr):
+			u.sqlPool++
+		case strings.Contains(filepath.Base(target), ".db"):
+			u.sqlitePool++
+		default:
 			u.descriptors++
 		}
 	}
@@ -99,31 +112,25 @@ func (s *soakSite) sockets() map[string]string {
 	return remotes
 }
 
-// usageAtRest stops the site's Postfix, which has connections open, and takes
-// each daemon's usage once it is steady.
-func (s *soakSite) usageAtRest() map[lab.Program]soakUsage {
+// usageAtRest takes each daemon's usage once it is steady, with the site's Postfix and its
+// connections gone. If began is not nil, the usage must come back to that.
+func (s *soakSite) usageAtRest(began map[lab.Program]soakUsage) map[lab.Program]soakUsage {
+	s.settle()
 	s.mx.Stop()
 	usages := map[lab.Program]soakUsage{}
 	for _, program := range soakDaemons {
+		// A leak must not end the run, since the ledger is still to be read.
+		patience := time.Now().Add(time.Minute)
 		proctest.WaitFor(s.t, string(program)+" to come to rest", func() bool {
 			last := usages[program]
 			usages[program] = s.usage(program)
-			return usages[program] == last
+			return usages[program] == last && (began == nil || last.within(began[program]) || time.Now().After(patience))
 		})
+		s.t.Logf("at message %d, %s holds %+v", s.batches[0][0].number, program, usages[program])
+		if began != nil && !usages[program].within(began[program]) {
+			s.t.Errorf("%s has grown: it began with %+v", program, began[program])
+		}
 	}
+	s.mx.Start()
 	return usages
-}
-
-func (s *soakSite) expectUsage(began map[lab.Program]soakUsage) {
-	s.mx.Stop()
-	for _, program := range soakDaemons {
-		var now soakUsage
-		func() {
-			defer func() { s.t.Logf("%s began with %+v and ends with %+v", program, began[program], now) }()
-			proctest.WaitFor(s.t, string(program)+" to hold no more than at the start", func() bool {
-				now = s.usage(program)
-				return now.within(began[program])
-			})
-		}()
-	}
 }

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"encoding/binary"
 	"fmt"
+	"io"
 	"net"
 	"os"
 	"slices"
@@ -38,6 +39,9 @@ type Queued struct {
 	Held       bool     // on hold, frozen or quarantined
 }
 
+// shownLog is how much of a log's end a failed test shows.
+const shownLog = 1 << 20
+
 // newMTA picks an address unless ip is one, and makes a folder.
 func (l *Lab) newMTA(kind, ip string) *MTA {
 	ip = cmp.Or(ip, NewIP())
@@ -46,7 +50,7 @@ func (l *Lab) newMTA(kind, ip string) *MTA {
 	m.operatorsLog = m.logFile
 	l.t.Cleanup(func() {
 		if l.t.Failed() {
-			l.t.Logf("log of %s at %s:\n%s", kind, ip, m.Log())
+			l.t.Logf("log of %s at %s:\n%s", kind, ip, m.logFrom(-shownLog))
 			if m.operatorsLog != m.logFile {
 				l.t.Logf("its syslog:\n%s", readFile(l.t, m.operatorsLog))
 			}
@@ -70,8 +74,28 @@ func (m *MTA) Port(port int) string { return fmt.Sprintf("%s:%d", m.IP, port) }
 
 // Log returns the MTA's log so far. For sendmail, which logs only to syslog, it
 // is a transcript of its SMTP sessions.
-func (m *MTA) Log() string {
-	text, _ := os.ReadFile(m.logFile) // there is no file before the first line
+func (m *MTA) Log() string { return m.logFrom(0) }
+
+// LogFromNow returns a function that gives what has been logged since this call.
+func (m *MTA) LogFromNow() func() string {
+	info, err := os.Stat(m.logFile)
+	must(m.lab.t, err)
+	return func() string { return m.logFrom(info.Size()) }
+}
+
+// logFrom counts a negative offset from the end.
+func (m *MTA) logFrom(offset int64) string {
+	file, err := os.Open(m.logFile)
+	if err != nil {
+		return "" // there is no file before the first line
+	}
+	defer func() { _ = file.Close() }()
+	whence := io.SeekStart
+	if offset < 0 {
+		whence = io.SeekEnd
+	}
+	_, _ = file.Seek(offset, whence) // a shorter file is read whole
+	text, _ := io.ReadAll(file)
 	return string(text)
 }
 

@@ -23,6 +23,7 @@ type Sink struct {
 	mu         sync.Mutex
 	deliveries []Delivery
 	refusals   map[string]error
+	take       func(Delivery)
 }
 
 // Delivery is one transaction that a Sink accepted.
@@ -42,6 +43,7 @@ func (l *Lab) LMTPSink() *Sink { return l.startSink("24", true) }
 func (l *Lab) startSink(port string, lmtp bool) *Sink {
 	ip := NewIP()
 	sink := &Sink{IP: ip, Addr: net.JoinHostPort(ip, port), refusals: map[string]error{}}
+	sink.take = func(d Delivery) { sink.deliveries = append(sink.deliveries, d) }
 	server := smtp.NewServer(smtp.BackendFunc(func(*smtp.Conn) (smtp.Session, error) {
 		return &sinkSession{sink: sink}, nil
 	}))
@@ -62,6 +64,13 @@ func (s *Sink) Refuse(recipient string, code int, text string) {
 	if code == 250 {
 		delete(s.refusals, recipient)
 	}
+}
+
+// HandTo gives each further delivery to take, and keeps none.
+func (s *Sink) HandTo(take func(Delivery)) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.take = take
 }
 
 // Deliveries returns what has arrived so far, oldest first.
@@ -136,7 +145,7 @@ func (s *sinkSession) Data(r io.Reader) error {
 	}
 	s.sink.mu.Lock()
 	defer s.sink.mu.Unlock()
-	s.sink.deliveries = append(s.sink.deliveries, s.delivery)
+	s.sink.take(s.delivery)
 	return nil
 }
 

@@ -8,6 +8,7 @@ import (
 	"bytes"
 	"os/exec"
 	"path/filepath"
+	"slices"
 	"strings"
 	"sync"
 	"syscall"
@@ -87,6 +88,14 @@ func (p *Process) PID() int { return p.pid }
 // Output returns what the program has written so far, on both streams.
 func (p *Process) Output() string { return p.output.String() }
 
+// Omit keeps further lines that hold one of texts out of the output, for a run so long
+// that they would fill the memory.
+func (p *Process) Omit(texts ...string) {
+	p.output.mu.Lock()
+	defer p.output.mu.Unlock()
+	p.output.omitted = texts
+}
+
 // Exited reports whether the program has ended.
 func (p *Process) Exited() bool {
 	select {
@@ -158,14 +167,27 @@ func (p *Process) WaitListening(network, address string) {
 
 // Buffer gathers output that a test reads while it is being written.
 type Buffer struct {
-	mu  sync.Mutex
-	buf bytes.Buffer
+	mu      sync.Mutex
+	buf     bytes.Buffer
+	omitted []string
 }
 
 func (b *Buffer) Write(data []byte) (int, error) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	return b.buf.Write(data)
+	if b.omitted == nil {
+		return b.buf.Write(data)
+	}
+	for piece := range bytes.Lines(data) {
+		start := bytes.LastIndexByte(b.buf.Bytes(), '\n') + 1
+		b.buf.Write(piece)
+		line := b.buf.Bytes()[start:]
+		holds := func(text string) bool { return bytes.Contains(line, []byte(text)) }
+		if bytes.HasSuffix(line, []byte("\n")) && slices.ContainsFunc(b.omitted, holds) {
+			b.buf.Truncate(start)
+		}
+	}
+	return len(data), nil
 }
 
 func (b *Buffer) String() string {
