@@ -50,10 +50,7 @@ func (r *run) start(program lab.Program, p *lab.Postern) *daemon {
 	file, err := os.Create(filepath.Join(r.t.TempDir(), "log"))
 	must(r.t, err)
 	defer func() { _ = file.Close() }()
-	cmd := r.Command(lab.Binary(r.t, program), "--config", p.Config)
-	if program == lab.Serve {
-		cmd.Args = append(cmd.Args, "serve")
-	}
+	cmd := r.Command(lab.Binary(r.t, program), p.Args(program)...)
 	cmd.Stdout, cmd.Stderr = file, file
 	began := time.Now()
 	d := &daemon{Process: proctest.StartCmd(r.t, cmd), Postern: p, log: r.follow(file.Name())}

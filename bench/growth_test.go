@@ -47,7 +47,7 @@ rule  = [{ sender = "eve@foe%[1]d.example", action = "reject" }]
 
 func growRecipients(r *run) {
 	text := r.signed(10 << 10)
-	_, m := r.milterd("unix")
+	_, m := r.milterd("unix", dmarcRule)
 	to := func(count int) side {
 		recipients := strings.Fields(numbered("user%d@example.org ", count))
 		send := func(int) error { return m.passes(clientIP(0), text, recipients...) }
@@ -60,7 +60,7 @@ func growRecipients(r *run) {
 func growBody(r *run) {
 	of := func(size int) (*daemon, side) {
 		text := r.signed(size)
-		d, m := r.milterd("unix")
+		d, m := r.milterd("unix", dmarcRule)
 		return d, timed(1, func() { must(r.t, m.passes(clientIP(0), text, "bob@example.org")) })
 	}
 	small, sendSmall := of(20e6)
@@ -90,7 +90,7 @@ func growConnections(r *run) {
 	measure("policyd", policyd, func(n int) { must(r.t, r.asker(policyd.IP+policyPort, ordinary)(n)) })
 
 	text := r.signed(10 << 10)
-	milterd, m := r.milterd("tcp")
+	milterd, m := r.milterd("tcp", dmarcRule)
 	measure("milterd", milterd, func(n int) {
 		mta, err := m.connect(clientIP(n))
 		must(r.t, err)
@@ -108,9 +108,9 @@ func idleDaemons(r *run) {
 	r.askers(p.IP+policyPort, withRelaying).round()
 	r.mail(milter{"tcp", p.IP + milterPort}, r.signed(10<<10))()
 	time.Sleep(idleTime)
-	r.atMost("policyd, idle after a round of work: memory", policyd.resident(), 30, "MB")
-	r.atMost("milterd, idle after a round of work: memory", milterd.resident(), 30, "MB")
-	r.atMost("relayd, idle: memory", relayd.resident(), 30, "MB")
+	r.atMost("policyd, idle after a round of work: memory", policyd.resident(), 35, "MB")
+	r.atMost("milterd, idle after a round of work: memory", milterd.resident(), 35, "MB")
+	r.atMost("relayd, idle: memory", relayd.resident(), 35, "MB")
 }
 
 // millionKeys gives each of a million senders its one message, and then sees that

@@ -34,6 +34,7 @@ var rows = []struct {
 	{"postfwd", besidePostfwd},
 	{"postgrey", besidePostgrey},
 	{"rspamd", besideRspamd},
+	{"opendkim", besideOpenDKIM},
 	{"parts", partsBesideRspamd},
 	{"tcp", milterOverTCP},
 	{"postfix", throughPostfix},

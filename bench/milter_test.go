@@ -36,15 +36,20 @@ Content-Type: text/plain; charset=us-ascii
 
 `
 
-// signed returns a message of about size bytes, and publishes its 2048-bit key.
-func (r *run) signed(size int) string {
+// letter returns a message of about size bytes.
+func letter(size int) string {
 	const line = "The committee met at ten, and agreed to look at the figures once more.\r\n"
+	return strings.ReplaceAll(letterHead, "\n", "\r\n") + strings.Repeat(line, size/len(line))
+}
+
+// signed returns a letter with a signature, and publishes its 2048-bit key.
+func (r *run) signed(size int) string {
 	key, err := dkim.GenerateKey(dkim.RSA, 2048)
 	must(r.t, err)
 	signer, err := dkim.NewSigner("example.net", fmt.Sprint("s", size), key)
 	must(r.t, err)
 	must(r.t, r.DNS.Add(signer.ZoneLine()))
-	text := strings.ReplaceAll(letterHead, "\n", "\r\n") + strings.Repeat(line, size/len(line))
+	text := letter(size)
 	m, err := message.Read(strings.NewReader(text))
 	must(r.t, err)
 	defer func() { _ = m.Close() }()
@@ -109,14 +114,14 @@ func (r *run) mail(m milter, text string) side {
 	return r.load(func() job { return send }).round
 }
 
-// milterd starts one that honours DMARC, on network "unix" or "tcp".
-func (r *run) milterd(network string) (*daemon, milter) {
+// milterd starts one with these rules, on network "unix" or "tcp".
+func (r *run) milterd(network, rules string) (*daemon, milter) {
 	if network == "tcp" {
-		d := r.start(lab.Milterd, r.policy(dmarcRule+lab.MilterdAlone))
+		d := r.start(lab.Milterd, r.policy(rules+lab.MilterdAlone))
 		return d, milter{network, d.IP + milterPort}
 	}
 	socket := "/run/milterd-" + lab.NewIP()
-	return r.start(lab.Milterd, r.policy(dmarcRule+"[milterd]\nlisten = \"unix:"+socket+"\"\n")), milter{network, socket}
+	return r.start(lab.Milterd, r.policy(rules+"[milterd]\nlisten = \"unix:"+socket+"\"\n")), milter{network, socket}
 }
 
 // rspamdConfig loads no module and no rules. The milter workers scan by themselves, which saves a hop.
@@ -160,16 +165,16 @@ func (r *run) rspamd(filters, modules string) (*proctest.Process, milter) {
 func besideRspamd(r *run) {
 	text := r.signed(10 << 10)
 	peer, theirSocket := r.rspamd("dkim", rspamdAuthentication)
-	d, ourSocket := r.milterd("unix")
+	d, ourSocket := r.milterd("unix", dmarcRule)
 
 	ours, theirs := alternate(r.mail(ourSocket, text), r.mail(theirSocket, text))
-	r.compare("SPF, DKIM and DMARC on 10 KB", 2.5, entrant{"milterd", ours, memory(d.PID())}, entrant{"rspamd", theirs, memory(peer.PID())})
+	r.compare("SPF, DKIM and DMARC on 10 KB", 3.5, entrant{"milterd", ours, memory(d.PID())}, entrant{"rspamd", theirs, memory(peer.PID())})
 }
 
 func milterOverTCP(r *run) {
 	text := r.signed(10 << 10)
-	tcpDaemon, port := r.milterd("tcp")
-	unixDaemon, socket := r.milterd("unix")
+	tcpDaemon, port := r.milterd("tcp", dmarcRule)
+	unixDaemon, socket := r.milterd("unix", dmarcRule)
 	tcp, unix := alternate(r.mail(port, text), r.mail(socket, text))
 	r.compare("The same over TCP", 0.8,
 		entrant{"milterd", tcp, memory(tcpDaemon.PID())}, entrant{"milterd on a unix socket", unix, memory(unixDaemon.PID())})

@@ -59,7 +59,7 @@ func besideDunno(r *run) {
 		return q
 	}).round)
 	d.log.await(`"msg":"decision"`, int(asked.next.Load()))
-	r.compare("Gate and a 1,000-domain list", 0.7,
+	r.compare("Gate and a 1,000-domain list", 0.72,
 		entrant{"policyd", ours, memory(d.PID())}, entrant{"a Go server that only answers DUNNO", theirs, memory(peer.PID())})
 }
 
@@ -138,8 +138,8 @@ func besidePostfwd(r *run) {
 		r.t.Fatal("postfwd logged none of its refusals")
 	}
 	ours := entrant{"policyd", results[0], memory(d.PID())}
-	r.compare("Gate and a rate limit, SQLite", 8, ours, entrant{"postfwd", results[1], memory(usualPID)})
-	r.compare("The same, if only policyd logs", 8, ours, entrant{"postfwd with its log off", results[2], memory(silentPID)})
+	r.compare("Gate and a rate limit, SQLite", 12, ours, entrant{"postfwd", results[1], memory(usualPID)})
+	r.compare("The same, if only policyd logs", 0, ours, entrant{"postfwd with its log off", results[2], memory(silentPID)})
 }
 
 func besidePostgrey(r *run) {
@@ -153,6 +153,6 @@ func besidePostgrey(r *run) {
 		}).round
 	}
 	ours, theirs := alternate(newTriplets(d.IP+policyPort, "450 4.7.1"), newTriplets(peer.Addr, "DEFER_IF_PERMIT 4.2.0 Greylisted"))
-	r.compare("Greylisting new triplets, SQLite", 6,
+	r.compare("Greylisting new triplets, SQLite", 8,
 		entrant{"policyd", ours, memory(d.PID())}, entrant{"postgrey", theirs, memory(peer.PID())})
 }

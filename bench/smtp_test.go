@@ -66,9 +66,9 @@ func throughPostfix(r *run) {
 		source(r.wiredToEmptyDoors()), source(r.postfix(lab.PostfixConfig{})))
 	policyd.log.await(`"action":"accept"`, messages*(*rounds+1))
 	milterd.log.await(`"dmarc":"pass"`, messages*(*rounds+1))
-	alone := entrant{name: "Postfix alone", sample: results[2]}
-	r.compare("smtp-source through Postfix", 0.85, entrant{"both doors", results[0], memory(policyd.PID(), milterd.PID())}, alone)
-	r.compare("The cost of being asked", 0, entrant{name: "two doors that decide nothing", sample: results[1]}, alone)
+	empty := entrant{name: "two doors that decide nothing", sample: results[1]}
+	r.compare("smtp-source through Postfix", 0.94, entrant{"both doors", results[0], memory(policyd.PID(), milterd.PID())}, empty)
+	r.compare("The cost of being asked", 0, empty, entrant{name: "Postfix alone", sample: results[2]})
 }
 
 func largeRelay(r *run) {

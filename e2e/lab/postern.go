@@ -80,16 +80,20 @@ func (p *Postern) Start(programs ...Program) *Postern {
 	t := p.lab.t
 	t.Helper()
 	for _, program := range programs {
-		args := []string{"--config", p.Config}
-		if program == Serve {
-			args = append([]string{"serve"}, args...)
-		}
-		p.daemons[program] = &Daemon{p.lab.Start(Binary(t, program), args...)}
+		p.daemons[program] = &Daemon{p.lab.Start(Binary(t, program), p.Args(program)...)}
 	}
 	for _, program := range programs {
 		p.daemons[program].WaitOutput(`"msg":"ready"`)
 	}
 	return p
+}
+
+// Args are the arguments that start a daemon on this policy.
+func (p *Postern) Args(program Program) []string {
+	if program == Serve {
+		return []string{"serve", "--config", p.Config}
+	}
+	return []string{"--config", p.Config}
 }
 
 // Daemon returns the process that Start last started for program.
