@@ -15,9 +15,8 @@ import (
 
 // editor tells the MTA what to change in a message that is accepted.
 type editor struct {
-	mta   gomilter.Modifier
-	terms terms
-	mail  *mail
+	mta
+	mail *mail
 }
 
 func (e editor) carryOut(outcome door.Outcome) error {
@@ -25,7 +24,7 @@ func (e editor) carryOut(outcome door.Outcome) error {
 		return fmt.Errorf("changing the recipients: %w", err)
 	}
 	if outcome.Sender != nil {
-		if err := e.mta.ChangeFrom(bracket(outcome.Sender.Quoted()), ""); err != nil {
+		if err := e.changeFrom(bracket(outcome.Sender.Quoted())); err != nil {
 			return fmt.Errorf("changing the sender: %w", err)
 		}
 	}
@@ -41,7 +40,7 @@ func (e editor) carryOut(outcome door.Outcome) error {
 		}
 	}
 	if outcome.Hold != "" {
-		if err := e.mta.Quarantine(outcome.Hold); err != nil {
+		if err := e.quarantine(outcome.Hold); err != nil {
 			return fmt.Errorf("holding it: %w", err)
 		}
 	}
@@ -53,15 +52,12 @@ func (e editor) carryOut(outcome door.Outcome) error {
 func (e editor) route(verdicts []door.Verdict) error {
 	remove, add := reroute(e.mail.recipients, verdicts)
 	for _, path := range remove {
-		if err := e.mta.DeleteRecipient(path); err != nil {
+		if err := e.removeRecipient(path); err != nil {
 			return err
 		}
 	}
 	for _, r := range add {
-		if !e.terms.grants(gomilter.OptAddRcptWithArgs) {
-			r.dsn = ""
-		}
-		if err := e.mta.AddRecipient(r.path, r.dsn); err != nil {
+		if err := e.addRecipient(r.path, r.dsn); err != nil {
 			return err
 		}
 	}
@@ -141,7 +137,7 @@ func (e editor) changeFields(outcome door.Outcome) error {
 	if slices.ContainsFunc(outcome.RemoveNames, message.Field{Name: authres.FieldName}.Is) {
 		kept := seen[strings.ToLower(authres.FieldName)]
 		for n := min(e.mail.unseenResults, message.MaxHeaderFields-len(outcome.Remove)); n > 0; n-- {
-			if err := e.mta.ChangeHeader(kept+n, authres.FieldName, ""); err != nil {
+			if err := e.changeField(kept+n, authres.FieldName, ""); err != nil {
 				return err
 			}
 		}
@@ -149,14 +145,14 @@ func (e editor) changeFields(outcome door.Outcome) error {
 	for i, field := range slices.Backward(header) {
 		changed := field
 		if _, removed := slices.BinarySearch(outcome.Remove, i); removed {
-			if err := e.mta.ChangeHeader(places[i], field.Name, ""); err != nil {
+			if err := e.changeField(places[i], field.Name, ""); err != nil {
 				return err
 			}
 		} else if outcome.Fold {
 			changed = field.Folded(e.mail.lines.limit)
 		}
 		if changed != field {
-			if err := e.mta.ChangeHeader(places[i], field.Name, e.terms.valueForMTA(changed)); err != nil {
+			if err := e.changeField(places[i], field.Name, e.terms.valueForMTA(changed)); err != nil {
 				return err
 			}
 		}
@@ -174,20 +170,16 @@ func (e editor) foldBody() error {
 	if folded.Body.Size() == e.mail.content.Body.Size() {
 		return nil
 	}
-	return e.mta.ReplaceBody(folded.Body.Reader())
+	return e.replaceBody(folded.Body.Reader())
 }
 
 // addFields puts each field on top, so the first goes last.
 func (e editor) addFields(outcome door.Outcome) error {
-	// go-milter would make do with OptChangeHeader, but sendmail does not.
-	if len(outcome.Add) > 0 && !e.terms.grants(gomilter.OptAddHeader) {
-		return gomilter.ErrModificationNotAllowed
-	}
 	for _, field := range slices.Backward(outcome.Add) {
 		if outcome.Fold {
 			field = field.Folded(e.mail.lines.limit)
 		}
-		if err := e.mta.InsertHeader(0, field.Name, e.terms.valueForMTA(field)); err != nil {
+		if err := e.insertField(field.Name, e.terms.valueForMTA(field)); err != nil {
 			return err
 		}
 	}

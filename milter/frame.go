@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"io"
 	"net"
+	"net/netip"
 	"slices"
 	"strings"
 
@@ -37,6 +38,18 @@ const (
 	cmdRcpt         = 'R'
 	cmdData         = 'T'
 	cmdUnknown      = 'U'
+)
+
+// The edits of a milter, from the same file.
+const (
+	editAddRcpt         = '+'
+	editAddRcptWithArgs = '2'
+	editRemoveRcpt      = '-'
+	editChangeFrom      = 'e'
+	editInsertHeader    = 'i'
+	editChangeHeader    = 'm'
+	editReplaceBody     = 'b'
+	editQuarantine      = 'q'
 )
 
 // packet is whole, with its length.
@@ -95,8 +108,7 @@ func (p packet) offer() (terms, error) {
 	return terms{word(0), gomilter.OptAction(word(1)), gomilter.OptProtocol(word(2))}, nil
 }
 
-// check refuses, of the later packets, all that go-milter would panic on, misread
-// or complain of in a log of its own.
+// check refuses any later packet that could be misread.
 func (p packet) check() error {
 	data := p.data()
 	var sound bool
@@ -104,7 +116,7 @@ func (p packet) check() error {
 	case cmdAbort, cmdBody, cmdData, cmdEndOfHeader, cmdNextClient, cmdQuit, cmdUnknown:
 		sound = true
 	case cmdConnect:
-		sound = soundConnect(data)
+		_, _, sound = p.client()
 	case cmdMacros:
 		sound = len(data) > 0
 	case cmdHelo, cmdMail, cmdRcpt:
@@ -112,7 +124,7 @@ func (p packet) check() error {
 	case cmdHeader:
 		sound = terminated(data) && bytes.Count(data, []byte{0}) == 2
 	case cmdEndOfMessage:
-		// Neither MTA puts the last of the body here, and go-milter would drop it unseen.
+		// Neither MTA puts the last of the body here, and it must not pass unseen.
 		sound = len(data) == 0
 	default:
 		return fmt.Errorf("not the milter protocol: unexpected command %q", p.command())
@@ -125,41 +137,43 @@ func (p packet) check() error {
 
 func terminated(data []byte) bool { return len(data) > 0 && data[len(data)-1] == 0 }
 
-// soundConnect checks a host name and a family, and then a port and an address
-// if the family has them.
-func soundConnect(data []byte) bool {
-	_, rest, _ := bytes.Cut(data, []byte{0})
-	if len(rest) == 0 {
-		return false
-	}
-	family := gomilter.ProtoFamily(rest[0])
-	if family == gomilter.FamilyUnknown {
-		return true
-	}
-	if len(rest) < 3 {
-		return false
-	}
-	addr, _, _ := strings.Cut(string(rest[3:]), "\x00")
-	switch family {
-	case gomilter.FamilyInet:
-		return net.ParseIP(addr).To4() != nil
-	case gomilter.FamilyInet6:
-		return net.ParseIP(strings.TrimPrefix(addr, "IPv6:")) != nil
-	default:
-		return family == gomilter.FamilyUnix
-	}
+// text reads the first C string, and returns the rest as it is.
+func (p packet) text() (first, rest string) {
+	first, rest, _ = strings.Cut(strings.TrimSuffix(string(p.data()), "\x00"), "\x00")
+	return first, rest
 }
 
-// needless reports whether the packet holds macros for an event that needs none.
-// Postfix sends them with each header field, and even for a DATA that it then
-// refuses, after which go-milter would take another RCPT for a new message.
-func (p packet) needless() bool {
-	if p.command() != cmdMacros {
-		return false
+// appendTexts adds C strings. A NUL inside one would end it early, so it becomes a space.
+func appendTexts(data []byte, texts ...string) []byte {
+	for _, text := range texts {
+		data = append(append(data, strings.ReplaceAll(text, "\x00", " ")...), 0)
 	}
-	switch p.data()[0] {
-	case cmdConnect, cmdHelo, cmdMail, cmdRcpt, cmdEndOfMessage:
-		return false
+	return data
+}
+
+// path reads a MAIL or a RCPT.
+func (p packet) path() (path, parameters string) {
+	path, rest := p.text()
+	return gomilter.RemoveAngle(path), strings.ReplaceAll(rest, "\x00", " ")
+}
+
+// client reads a connect: a host name and a family, and then a port and an address
+// if the family has them. Only a client on the network has an ip.
+func (p packet) client() (host string, ip netip.Addr, sound bool) {
+	host, rest, _ := strings.Cut(string(p.data()), "\x00")
+	if rest == "" {
+		return "", ip, false
 	}
-	return true
+	family := gomilter.ProtoFamily(rest[0])
+	if family == gomilter.FamilyUnknown || len(rest) < 3 {
+		return host, ip, family == gomilter.FamilyUnknown
+	}
+	addr, _, _ := strings.Cut(rest[3:], "\x00")
+	switch family {
+	case gomilter.FamilyInet:
+		ip, _ = netip.AddrFromSlice(net.ParseIP(addr).To4())
+	case gomilter.FamilyInet6:
+		ip, _ = netip.AddrFromSlice(net.ParseIP(strings.TrimPrefix(addr, "IPv6:")))
+	}
+	return host, ip.Unmap(), ip.IsValid() || family == gomilter.FamilyUnix
 }

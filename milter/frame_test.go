@@ -7,8 +7,6 @@ import (
 	"strings"
 	"testing"
 
-	gomilter "github.com/d--j/go-milter"
-
 	"github.com/postern/postern/internal/testkit/policytest"
 )
 
@@ -47,8 +45,7 @@ var badInput = map[string]struct {
 	"connect, odd address":  {false, frame("Chost\x004\x00\x19::1\x00"), "malformed 'C'"},
 }
 
-// FuzzPackets sends bytes to a whole server. A panic in go-milter ends the
-// process, and one in the session shows in the log.
+// FuzzPackets sends bytes to a whole server. A panic shows in the log.
 func FuzzPackets(f *testing.F) {
 	for _, c := range badInput {
 		f.Add([]byte(c.bytes))
@@ -64,10 +61,6 @@ func FuzzPackets(f *testing.F) {
 	}
 	f.Add([]byte(session))
 
-	var warnings logBuffer
-	original := gomilter.LogWarning
-	gomilter.LogWarning = func(format string, _ ...any) { _, _ = io.WriteString(&warnings, format) }
-	f.Cleanup(func() { gomilter.LogWarning = original })
 	r := newRig(f).start(policytest.Compile(f, site+editing))
 
 	f.Fuzz(func(t *testing.T, input []byte) {
@@ -80,9 +73,6 @@ func FuzzPackets(f *testing.F) {
 		_, _ = io.Copy(io.Discard, conn)
 		if log := r.log.take(); strings.Contains(log, "level=ERROR") || strings.Count(log, "closing a milter connection") > 1 {
 			t.Error(log)
-		}
-		if warning := warnings.take(); warning != "" {
-			t.Errorf("go-milter complains: %s", warning)
 		}
 	})
 }

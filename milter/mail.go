@@ -80,9 +80,9 @@ func parameter(parameters, keyword string) string {
 
 // mailbox completes a recipient such as <root>. Postfix tells the domain that it
 // adds; sendmail names none for a local user.
-func (m *mail) mailbox(a address.Address, macros gomilter.Macros) address.Address {
+func (m *mail) mailbox(a address.Address, macros *macros) address.Address {
 	if a.NeedsDomain() {
-		a.Domain = address.Parse(macros.Get(gomilter.MacroRcptAddr)).Domain
+		a.Domain = address.Parse(macros.get(gomilter.MacroRcptAddr)).Domain
 	}
 	return m.transaction.Mailbox(a)
 }
@@ -107,8 +107,8 @@ func (s *session) newMail(envelope door.Envelope, sender address.Path) *mail {
 
 // noteQueueID is called at each event, since Postfix has no id before it has
 // accepted a recipient.
-func (m *mail) noteQueueID(macros gomilter.Macros) {
-	if id := macros.Get(gomilter.MacroQueueId); id != "" {
+func (m *mail) noteQueueID(macros *macros) {
+	if id := macros.get(gomilter.MacroQueueId); id != "" {
 		m.envelope.QueueID = id
 	}
 }

@@ -1,6 +1,9 @@
 package milter
 
 import (
+	"encoding/binary"
+	"strings"
+
 	gomilter "github.com/d--j/go-milter"
 
 	"github.com/postern/postern/internal/policy/door"
@@ -44,24 +47,23 @@ func (t terms) grants(action gomilter.OptAction) bool { return t.actions&action 
 
 func (t terms) has(option gomilter.OptProtocol) bool { return t.protocol&option != 0 }
 
-// options make a go-milter server agree to these terms.
-func (t terms) options() []gomilter.Option {
-	options := []gomilter.Option{gomilter.WithNegotiationCallback(
-		func(_, _ uint32, _, _ gomilter.OptAction, _, _ gomilter.OptProtocol, _ gomilter.DataSize) (
-			uint32, gomilter.OptAction, gomilter.OptProtocol, gomilter.DataSize, error,
-		) {
-			return t.version, t.actions, t.protocol, gomilter.DataSize64K, nil
-		})}
+// answer is the data of the packet that agrees to these terms.
+func (t terms) answer() []byte {
+	data := make([]byte, 0, 256)
+	for _, word := range []uint32{t.version, uint32(t.actions), uint32(t.protocol)} {
+		data = binary.BigEndian.AppendUint32(data, word)
+	}
 	if !t.grants(gomilter.OptSetMacros) {
-		return options
+		return data
 	}
 	request := func(stage gomilter.MacroStage, macros ...gomilter.MacroName) {
-		options = append(options, gomilter.WithMacroRequest(stage, macros))
+		data = binary.BigEndian.AppendUint32(data, uint32(stage))
+		data = appendTexts(data, strings.Join(macros, " "))
 	}
 	request(gomilter.StageConnect, gomilter.MacroClientName, macroClientResolve, gomilter.MacroDaemonPort, gomilter.MacroMTAVersion)
 	request(gomilter.StageHelo, gomilter.MacroTlsVersion)
 	request(gomilter.StageMail, gomilter.MacroQueueId, gomilter.MacroAuthAuthen, gomilter.MacroTlsVersion)
 	request(gomilter.StageRcpt, gomilter.MacroQueueId, gomilter.MacroRcptAddr)
 	request(gomilter.StageEOM, gomilter.MacroQueueId)
-	return options
+	return data
 }

@@ -2,11 +2,14 @@
 // whole message, and let it change one.
 //
 // The MTA opens a connection for each SMTP session and relays that session's
-// events as packets. Each packet is checked (frame.go) before go-milter decodes
-// it and calls the session (session.go), which puts the questions to package
-// acl: one at each RCPT, and one at the end of the message. The last answer
-// comes with the edits that carry the verdicts out (edit.go). The MTA waits for
-// no other answer, and sends the body only if the policy reads it.
+// events as packets. Each is checked (frame.go) and then handed (events.go) to
+// the session (session.go), which puts the questions to package acl: one at each
+// RCPT, and one at the end of the message. The last answer comes with the edits
+// that carry the verdicts out (edit.go). The MTA waits for no other answer, and
+// sends the body only if the policy reads it.
+//
+// The protocol's names and the form of a refusal are go-milter's. Its server is
+// not used: it trusts each packet, cannot survive a panic, and is slower.
 //
 // A fault never lets mail pass: it gives a 4xx, or closes the connection, which
 // the MTA must be set to treat as one.
@@ -15,11 +18,13 @@ package milter
 import (
 	"cmp"
 	"context"
+	"errors"
+	"fmt"
+	"io"
 	"log/slog"
 	"net"
+	"syscall"
 	"time"
-
-	gomilter "github.com/d--j/go-milter"
 
 	"github.com/postern/postern/acl"
 	"github.com/postern/postern/internal/net/listen"
@@ -93,39 +98,15 @@ func (s *Server) serve(ctx context.Context, l net.Listener, limits limits) error
 	return server.Serve(ctx, l)
 }
 
-// converse lends one connection to a go-milter server of its own, which leaves
-// accepting, counting and draining to package listen.
+// converse serves one connection. It logs why that ends, unless the MTA or a drain
+// has ended it. A panic is left to package listen, which closes the connection.
 func (run *serving) converse(s *session, conn *listen.Conn) {
-	s.serving = run
-	s.link = newLink(conn, run.limits, run.log, s)
+	growStack()
+	s.serving, s.link = run, newLink(conn, run.limits)
 	defer s.link.recycle()
-	offer, err := s.link.awaitOffer()
-	if err != nil {
-		return
-	}
 	defer s.endClient()
-	s.policy = run.Policy()
-	s.terms = negotiate(offer, s.policy.Wants(), s.turnedAway)
-
-	options := append(s.terms.options(), gomilter.WithMilter(func() gomilter.Milter {
-		growStack() // this is go-milter's goroutine, which will do the work
-		return s
-	}))
-	_ = gomilter.NewServer(options...).Serve(&oneConnection{s.link}) // fails at its second Accept
-	<-s.link.released
-}
-
-// oneConnection is a listener that yields a connection and is then closed.
-type oneConnection struct{ conn net.Conn }
-
-func (l *oneConnection) Accept() (net.Conn, error) {
-	conn := l.conn
-	if conn == nil {
-		return nil, net.ErrClosed
+	err := s.serve()
+	if err != nil && !errors.Is(err, io.EOF) && !errors.Is(err, net.ErrClosed) && !errors.Is(err, syscall.ECONNRESET) {
+		run.log.Warn("closing a milter connection", "from", fmt.Sprint(conn.RemoteAddr()), "error", err)
 	}
-	l.conn = nil
-	return conn, nil
 }
-
-func (*oneConnection) Close() error   { return nil }
-func (*oneConnection) Addr() net.Addr { return &net.UnixAddr{} }

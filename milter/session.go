@@ -1,10 +1,10 @@
 package milter
 
 import (
-	"bytes"
 	"context"
 	"fmt"
 	"math/rand/v2"
+	"net/netip"
 	"strconv"
 	"strings"
 	"time"
@@ -14,14 +14,11 @@ import (
 	"github.com/postern/postern/acl"
 	"github.com/postern/postern/internal/mail/address"
 	"github.com/postern/postern/internal/mail/xtext"
-	"github.com/postern/postern/internal/mailauth/authres"
 	"github.com/postern/postern/internal/policy/door"
-	"github.com/postern/postern/internal/task"
 )
 
-// session is one milter connection. Its exported methods are go-milter's
-// callbacks, which come one at a time. None but the last of a message answers
-// "accept" or "skip": either would hide the rest from us.
+// session is one milter connection. No event but the last of a message is answered
+// with "accept" or "skip": either would hide the rest from us.
 type session struct {
 	*serving
 	ctx        context.Context
@@ -32,6 +29,8 @@ type session struct {
 	policy   *acl.Policy // the latest that the terms can serve
 	outdated time.Time   // when a later one was first found that they cannot
 
+	step   int // the last event's place in eventOrder
+	macros macros
 	client client
 	mail   *mail // nil between messages
 }
@@ -45,92 +44,65 @@ type client struct {
 	viaSendmail bool
 }
 
-// confine runs the work of a callback, since go-milter's goroutine has no
-// recover of its own. A panic closes the connection.
-func (s *session) confine(work func() *gomilter.Response) (response *gomilter.Response, err error) {
-	defer func() {
-		if fault := recover(); fault != nil {
-			task.Report(s.log, "panic; closing the connection", fault, "from", fmt.Sprint(s.link.RemoteAddr()))
-			err = errHangUp
-		}
-	}()
-	return work(), nil
-}
-
-// note is confine for an event that gets no verdict.
-func (s *session) note(work func()) (*gomilter.Response, error) {
-	return s.confine(func() *gomilter.Response {
-		work()
-		return gomilter.RespContinue
-	})
-}
-
-// Connect begins a client. After XCLIENT it comes again, for another one.
-func (s *session) Connect(host, family string, _ uint16, addr string, macros gomilter.Modifier) (*gomilter.Response, error) {
+// connect begins a client. After XCLIENT it comes again, for another one.
+func (s *session) connect(host string, ip netip.Addr) *gomilter.Response {
 	if s.turnedAway {
-		return gomilter.RespTempFail, nil
+		return gomilter.RespTempFail
 	}
-	return s.note(func() {
-		s.endClient()
-		peer := door.Peer{Name: confirmedName(host, macros)}
-		if family != "unix" {
-			peer.IP, _ = address.ParseIP(addr)
-		}
-		peer.Port, _ = strconv.Atoi(macros.Get(gomilter.MacroDaemonPort))
-		s.client = client{peer: peer, session: &door.Session{}, viaSendmail: strings.HasPrefix(macros.Get(gomilter.MacroMTAVersion), "8.")}
-		if !s.Local {
-			s.client.disconnect = s.Policy().Connect(peer)
-		}
-	})
+	s.endClient()
+	peer := door.Peer{IP: ip, Name: confirmedName(host, &s.macros)}
+	peer.Port, _ = strconv.Atoi(s.macros.get(gomilter.MacroDaemonPort))
+	s.client = client{peer: peer, session: &door.Session{}, viaSendmail: strings.HasPrefix(s.macros.get(gomilter.MacroMTAVersion), "8.")}
+	if !s.Local {
+		s.client.disconnect = s.Policy().Connect(peer)
+	}
+	return gomilter.RespContinue
 }
 
 // confirmedName is the client's name if it leads back to the client's address.
 // The host that sendmail gives is only what the PTR record claims.
-func confirmedName(host string, macros gomilter.Macros) string {
-	if name := macros.Get(gomilter.MacroClientName); name != "" {
+func confirmedName(host string, macros *macros) string {
+	if name := macros.get(gomilter.MacroClientName); name != "" {
 		host = name
 	}
-	resolve := macros.Get(macroClientResolve)
+	resolve := macros.get(macroClientResolve)
 	if resolve != "" && resolve != "OK" || host == "unknown" || strings.HasPrefix(host, "[") {
 		return ""
 	}
 	return host
 }
 
-// Helo copies the TLS macro, which go-milter forgets at the first abort.
-func (s *session) Helo(name string, macros gomilter.Modifier) (*gomilter.Response, error) {
+// helo copies the TLS macro, which is forgotten at the first abort.
+func (s *session) helo(name string) {
 	s.client.peer.Helo = name
-	s.client.peer.TLS = macros.Get(gomilter.MacroTlsVersion) != ""
-	return gomilter.RespContinue, nil
+	s.client.peer.TLS = s.macros.get(gomilter.MacroTlsVersion) != ""
 }
 
-// MailFrom begins a message. If it cannot, each RCPT is told so.
-func (s *session) MailFrom(sender, parameters string, macros gomilter.Modifier) (*gomilter.Response, error) {
-	return s.note(func() {
-		s.dropMail()
-		if s.turnedAway || !s.link.Busy() || !s.choosePolicy(time.Now()) {
-			return
-		}
-		from := address.ParsePath(sender)
-		envelope := door.Envelope{
-			Door:    door.Milter,
-			Peer:    s.client.peer,
-			Sender:  from.Address,
-			ID:      fmt.Sprintf("%012x", rand.Uint64()>>16),
-			ENVID:   parameter(parameters, "ENVID"),
-			Session: s.client.session,
-		}
-		if s.Local {
-			envelope.Door = door.LocalMilter
-		}
-		envelope.Peer.Login = macros.Get(gomilter.MacroAuthAuthen)
-		if s.client.viaSendmail {
-			envelope.Peer.Login = xtext.Decode(envelope.Peer.Login)
-		}
-		envelope.Peer.TLS = envelope.Peer.TLS || macros.Get(gomilter.MacroTlsVersion) != ""
-		s.mail = s.newMail(envelope, from)
-		s.mail.noteQueueID(macros)
-	})
+// mailFrom begins a message. If it cannot, each RCPT is told so.
+func (s *session) mailFrom(sender, parameters string) {
+	s.dropMail()
+	if s.turnedAway || !s.link.Busy() || !s.choosePolicy(time.Now()) {
+		return
+	}
+	from := address.ParsePath(sender)
+	envelope := door.Envelope{
+		Door:    door.Milter,
+		Peer:    s.client.peer,
+		Sender:  from.Address,
+		ID:      fmt.Sprintf("%012x", rand.Uint64()>>16),
+		ENVID:   parameter(parameters, "ENVID"),
+		Session: s.client.session,
+	}
+	if s.Local {
+		envelope.Door = door.LocalMilter
+	}
+	envelope.Peer.Login = s.macros.get(gomilter.MacroAuthAuthen)
+	if s.client.viaSendmail {
+		envelope.Peer.Login = xtext.Decode(envelope.Peer.Login)
+	}
+	envelope.Peer.TLS = envelope.Peer.TLS || s.macros.get(gomilter.MacroTlsVersion) != ""
+	s.mail = s.newMail(envelope, from)
+	s.mail.noteQueueID(&s.macros)
 }
 
 // choosePolicy moves on to the policy in force, unless that needs the body and
@@ -151,27 +123,25 @@ func (s *session) choosePolicy(now time.Time) (usable bool) {
 	return false
 }
 
-// RcptTo judges a recipient.
-func (s *session) RcptTo(recipient, parameters string, macros gomilter.Modifier) (*gomilter.Response, error) {
-	return s.confine(func() *gomilter.Response {
-		reply := reconnect()
-		if s.mail != nil {
-			s.mail.noteQueueID(macros)
-			r := newRecipient(recipient, parameters)
-			r.Address = s.mail.mailbox(r.Address, macros)
-			reply = s.judgeRecipient(r)
-		}
-		switch {
-		case !reply.Refuses():
-			return gomilter.RespContinue
-		case !s.Local:
-			return refusal(reply)
-		case s.mail != nil:
-			// There is no client to tell, and Postfix can only keep the whole message for later.
-			s.mail.fail(fmt.Errorf("a recipient of local mail got %s", reply))
-		}
+// rcptTo judges a recipient.
+func (s *session) rcptTo(recipient, parameters string) *gomilter.Response {
+	reply := reconnect()
+	if s.mail != nil {
+		s.mail.noteQueueID(&s.macros)
+		r := newRecipient(recipient, parameters)
+		r.Address = s.mail.mailbox(r.Address, &s.macros)
+		reply = s.judgeRecipient(r)
+	}
+	switch {
+	case !reply.Refuses():
 		return gomilter.RespContinue
-	})
+	case !s.Local:
+		return refusal(reply)
+	case s.mail != nil:
+		// There is no client to tell, and Postfix can only keep the whole message for later.
+		s.mail.fail(fmt.Errorf("a recipient of local mail got %s", reply))
+	}
+	return gomilter.RespContinue
 }
 
 func (s *session) judgeRecipient(r recipient) door.Reply {
@@ -184,64 +154,25 @@ func (s *session) judgeRecipient(r recipient) door.Reply {
 	return s.mail.addRecipient(s.ctx, r)
 }
 
-// Header gathers a field.
-func (s *session) Header(name, value string, _ gomilter.Modifier) (*gomilter.Response, error) {
-	return s.note(func() {
-		if s.mail != nil {
-			s.mail.addField(s.terms.fieldFromMTA(name, value))
-		}
-	})
-}
-
-// passOverField counts a field past the limit from its packet, and reports whether
-// it has. Decoding 150,000 that are not kept would grow the heap by 17 MB.
-func (s *session) passOverField(data []byte) bool {
-	if s.mail == nil || !s.mail.headerTooLarge || !s.terms.has(gomilter.OptNoHeaderReply) {
-		return false
+// endOfMessage judges the message and carries the outcome out.
+func (s *session) endOfMessage() *gomilter.Response {
+	m := s.mail
+	if m == nil {
+		return refusal(reconnect())
 	}
-	s.mail.headerSize += int64(len(data)) + 1 // a colon and CRLF for its two NULs
-	name, _, _ := bytes.Cut(data, []byte{0})
-	if bytes.EqualFold(bytes.TrimSpace(name), []byte(authres.FieldName)) {
-		s.mail.unseenResults++
+	m.noteQueueID(&s.macros)
+	m.ended = true
+	response, err := s.conclude(m)
+	if err != nil {
+		s.link.retract()
+		s.log.Warn("deferring a message", "id", m.envelope.ID, "queue_id", m.envelope.QueueID,
+			"client", m.envelope.Peer.IP, "error", err)
+		return refusal(door.TryLater())
 	}
-	return true
+	return response
 }
 
-// BodyChunk gets an empty chunk, since the link has given the bytes to takeBody.
-func (s *session) BodyChunk([]byte, gomilter.Modifier) (*gomilter.Response, error) {
-	return gomilter.RespContinue, nil
-}
-
-func (s *session) takeBody(chunk []byte) error {
-	_, err := s.note(func() {
-		if s.mail != nil {
-			s.mail.addBody(chunk)
-		}
-	})
-	return err
-}
-
-// EndOfMessage judges the message and carries the outcome out.
-func (s *session) EndOfMessage(mta gomilter.Modifier) (*gomilter.Response, error) {
-	return s.confine(func() *gomilter.Response {
-		m := s.mail
-		if m == nil {
-			return refusal(reconnect())
-		}
-		m.noteQueueID(mta)
-		m.ended = true
-		response, err := s.conclude(m, mta)
-		if err != nil {
-			s.link.retract()
-			s.log.Warn("deferring a message", "id", m.envelope.ID, "queue_id", m.envelope.QueueID,
-				"client", m.envelope.Peer.IP, "error", err)
-			return refusal(door.TryLater())
-		}
-		return response
-	})
-}
-
-func (s *session) conclude(m *mail, mta gomilter.Modifier) (*gomilter.Response, error) {
+func (s *session) conclude(m *mail) (*gomilter.Response, error) {
 	outcome, err := m.judge(s.ctx)
 	switch {
 	case err != nil:
@@ -252,7 +183,7 @@ func (s *session) conclude(m *mail, mta gomilter.Modifier) (*gomilter.Response, 
 		m.accepted = true
 		return gomilter.RespDiscard, nil
 	}
-	if err := (editor{mta, s.terms, m}).carryOut(outcome); err != nil {
+	if err := (editor{mta{s.link, s.terms}, m}).carryOut(outcome); err != nil {
 		return nil, err
 	}
 	m.accepted = true
@@ -264,41 +195,24 @@ func (s *session) conclude(m *mail, mta gomilter.Modifier) (*gomilter.Response, 
 func (s *session) answered() {
 	if s.mail != nil && s.mail.ended {
 		s.mail.taken = s.mail.accepted
-		if _, err := s.note(s.endMail); err != nil {
-			_ = s.link.Conn.Close()
-		}
+		s.endMail()
 	}
 }
 
-func (s *session) inContent() bool { return s.mail != nil && s.mail.hasToken }
-
-// Abort ends the message, if there is one, but not the client.
-func (s *session) Abort(gomilter.Modifier) error {
-	_, err := s.note(s.endMail)
-	return err
+// patience is how long the MTA may take to begin its next packet.
+func (s *session) patience() time.Duration {
+	if s.mail != nil && s.mail.hasToken {
+		return s.limits.content
+	}
+	return s.limits.idle
 }
 
-// NewConnection comes when an MTA keeps the connection for its next client.
-func (s *session) NewConnection(gomilter.Modifier) error {
-	_, err := s.note(s.endClient)
-	return err
+// abort ends the message, if there is one, but not the client. Only the macros
+// of the connect stay, so that no login or queue id passes to the next message.
+func (s *session) abort() {
+	clear(s.macros[1:])
+	s.endMail()
 }
-
-// These three are sent only by an MTA that cannot leave them out.
-func (*session) Data(gomilter.Modifier) (*gomilter.Response, error) {
-	return gomilter.RespContinue, nil
-}
-
-func (*session) Headers(gomilter.Modifier) (*gomilter.Response, error) {
-	return gomilter.RespContinue, nil
-}
-
-func (*session) Unknown(string, gomilter.Modifier) (*gomilter.Response, error) {
-	return gomilter.RespContinue, nil
-}
-
-// Cleanup is left to converse, whose goroutine survives a panic.
-func (*session) Cleanup(gomilter.Modifier) {}
 
 func (s *session) dropMail() {
 	if m := s.mail; m != nil {

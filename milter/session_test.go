@@ -146,10 +146,8 @@ func TestOnlyAConfirmedNameCounts(t *testing.T) {
 		{"a.example", "a.example", "FORGED", ""},
 		{"a.example", "", "TEMP", ""},
 	} {
-		macros := gomilter.NewMacroBag()
-		macros.Set(gomilter.MacroClientName, c.name)
-		macros.Set(macroClientResolve, c.resolve)
-		if got := confirmedName(c.host, macros); got != c.want {
+		told := macros{string(appendTexts(nil, gomilter.MacroClientName, c.name, macroClientResolve, c.resolve))}
+		if got := confirmedName(c.host, &told); got != c.want {
 			t.Errorf("%+v: got %q", c, got)
 		}
 	}
