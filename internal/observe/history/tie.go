@@ -14,9 +14,10 @@ import (
 // behind, and a later one finds the record by it. A link is only a hash, and only the
 // latest record has it, so the record itself must bear the tie out.
 type tie struct {
-	// finds and leaves give a link, or 0.
-	finds, leaves func(*Entry) link
-	holds         func(*Entry, *record) bool
+	// finds and leaves give a link, or 0. The second is told what the first gave.
+	finds  func(*Entry) link
+	leaves func(e *Entry, sought link) link
+	holds  func(*Entry, *record) bool
 	// lasts says for how long the link is needed, once its batch is over.
 	lasts func(*Entry, *attempt) time.Duration
 }
@@ -37,14 +38,14 @@ const (
 
 var ties = [...]tie{
 	// The lines of one transaction at one door.
-	{attemptLink, attemptLink, hasAttempt, untilJudged},
+	{attemptLink, sameLink, hasAttempt, untilJudged},
 	// One queue id, at both doors and in the MTA's log.
-	{queueLink, queueLink, hasQueueID, whileQueued},
+	{queueLink, sameLink, hasQueueID, whileQueued},
 	// One RCPT, which has no queue id yet, at both doors and in the MTA's log.
-	{rcptLink, rcptLink, hasRcpt, whileRcptMayRecur},
+	{rcptLink, sameLink, hasRcpt, whileRcptMayRecur},
 	// Another try at a recipient that was deferred, at any host.
-	{retryLink(true), ifDeferred(retryLink(true)), awaitsRetry, lasting(longestQueue)},
-	{retryLink(false), ifDeferred(retryLink(false)), awaitsRetry, lasting(longestQueue)},
+	{retryLink(true), ifDeferred, awaitsRetry, lasting(longestQueue)},
+	{retryLink(false), ifDeferred, awaitsRetry, lasting(longestQueue)},
 	// The next hop, which is a content filter or another host. It is seen before or after the copy is sent.
 	{nextHopLink, ownHopLink, isSameMessage, lasting(longestLag)},
 	{hopIntoLink, hopOutLink, isSameMessage, lasting(longestLag)},
@@ -53,6 +54,8 @@ var ties = [...]tie{
 type link int64
 
 func linkOf(parts ...string) link { return link(hash(parts...)>>2 | 1) }
+
+func sameLink(_ *Entry, sought link) link { return sought }
 
 func lasting(d time.Duration) func(*Entry, *attempt) time.Duration {
 	return func(*Entry, *attempt) time.Duration { return d }
@@ -212,13 +215,11 @@ func retryLink(byMessageID bool) func(*Entry) link {
 	}
 }
 
-func ifDeferred(linkOf func(*Entry) link) func(*Entry) link {
-	return func(e *Entry) link {
-		if !temporary(e.refusal()) {
-			return 0
-		}
-		return linkOf(e)
+func ifDeferred(e *Entry, sought link) link {
+	if !temporary(e.refusal()) {
+		return 0
 	}
+	return sought
 }
 
 func awaitsRetry(e *Entry, r *record) bool {
@@ -247,10 +248,10 @@ func hopLink(direction, queueID string, e *Entry) link {
 	return linkOf(direction, queueID)
 }
 
-func ownHopLink(e *Entry) link  { return hopLink("seen", e.attempt.QueueID, e) }
-func hopIntoLink(e *Entry) link { return hopLink("sent", e.attempt.QueueID, e) }
-func nextHopLink(e *Entry) link { return hopLink("seen", e.nextQueueID(), e) }
-func hopOutLink(e *Entry) link  { return hopLink("sent", e.nextQueueID(), e) }
+func ownHopLink(e *Entry, _ link) link { return hopLink("seen", e.attempt.QueueID, e) }
+func hopIntoLink(e *Entry) link        { return hopLink("sent", e.attempt.QueueID, e) }
+func nextHopLink(e *Entry) link        { return hopLink("seen", e.nextQueueID(), e) }
+func hopOutLink(e *Entry, _ link) link { return hopLink("sent", e.nextQueueID(), e) }
 
 func (e *Entry) nextQueueID() string {
 	if e.logged == nil {

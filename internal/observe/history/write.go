@@ -34,13 +34,17 @@ type leftLink struct {
 func (s *Store) Write(ctx context.Context, entries []*Entry) error {
 	return s.write(ctx, func(c conn) error {
 		b := &batch{Store: s, conn: c, linked: map[link]*record{}, left: map[link]leftLink{}}
-		err := b.fetch(entries)
+		sought := make([]soughtLinks, len(entries))
+		for i, e := range entries {
+			sought[i] = linksSoughtBy(e)
+		}
+		err := b.fetch(sought, entries[0].attempt.Time)
 		if err != nil {
 			return err
 		}
 		var position mtalog.Position
-		for _, e := range entries {
-			b.place(e)
+		for i, e := range entries {
+			b.place(e, &sought[i])
 			position = cmp.Or(e.position, position)
 		}
 		for _, step := range []func() error{
@@ -81,12 +85,22 @@ func (s *Store) positionMark() string {
 	return clip("position " + s.host + " " + machine + " " + s.mtaLog)
 }
 
+// soughtLinks are those by which an entry may find its record: for each tie, one or 0.
+type soughtLinks [len(ties)]link
+
+func linksSoughtBy(e *Entry) (sought soughtLinks) {
+	for i, t := range &ties {
+		sought[i] = t.finds(e)
+	}
+	return sought
+}
+
 // fetch loads each record that an entry may belong to.
-func (b *batch) fetch(entries []*Entry) error {
+func (b *batch) fetch(sought []soughtLinks, now time.Time) error {
 	var links []link
-	for _, e := range entries {
-		for _, t := range &ties {
-			if l := t.finds(e); l != 0 {
+	for _, ofEntry := range sought {
+		for _, l := range ofEntry {
+			if l != 0 {
 				links = append(links, l)
 			}
 		}
@@ -99,7 +113,7 @@ func (b *batch) fetch(entries []*Entry) error {
 		err := row.Scan(&l, &id)
 		ids[l] = id
 		return err
-	}, "SELECT link, message FROM postern_links WHERE expires > ? AND link IN "+oneOf(slices.Compact(links)), entries[0].attempt.Time.Unix())
+	}, "SELECT link, message FROM postern_links WHERE expires > ? AND link IN "+oneOf(slices.Compact(links)), now.Unix())
 	if err != nil {
 		return err
 	}
@@ -111,7 +125,7 @@ func (b *batch) fetch(entries []*Entry) error {
 }
 
 // place adds an entry to the record that it belongs to. If it belongs to several, they become one.
-func (b *batch) place(e *Entry) {
+func (b *batch) place(e *Entry, sought *soughtLinks) {
 	var r *record
 	// What policyd only passes on, the milter tells of. It matters if policyd has refused somebody else.
 	passedOn := e.attempt.witness() == byFront && e.verdict.open()
@@ -119,7 +133,7 @@ func (b *batch) place(e *Entry) {
 		if passedOn && i > 0 && r == nil {
 			return
 		}
-		other := b.linked[t.finds(e)].current()
+		other := b.linked[sought[i]].current()
 		switch {
 		case other == nil || other == r || !t.holds(e, other):
 		case r == nil:
@@ -136,7 +150,7 @@ func (b *batch) place(e *Entry) {
 	b.change(r)
 	a := r.add(e)
 	for i := range ties {
-		if l := ties[i].leaves(e); l != 0 {
+		if l := ties[i].leaves(e, sought[i]); l != 0 {
 			b.linked[l], b.left[l] = r, leftLink{&ties[i], e, a}
 		}
 	}
