@@ -61,10 +61,10 @@ demo-console: build
 	go build -o bin/demo ./examples/demo
 	bin/demo -console
 
-# Some rows only: make bench RUN='postfwd|rspamd'
+# Some rows only: make bench RUN='postfwd|rspamd'. The row search is long, so it runs only when it is named.
 bench: test-deps build
-	cd bench && $(E2E) -tags=bench -timeout=1h -run 'TestBench$(if $(RUN),/^($(RUN))$$)' \
-		-args -chart=../docs/performance.svg $(BENCHFLAGS)
+	cd bench && $(E2E) -tags=bench -timeout=1h \
+		$(if $(RUN),-run 'TestBench/^($(RUN))$$' -args,-skip TestBench/search -args -chart=../docs/performance.svg) $(BENCHFLAGS)
 
 soak: MESSAGES = 20000
 soak: SEED = 1

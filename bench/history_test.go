@@ -59,7 +59,7 @@ func withAndWithoutHistory(r *run) {
 		})
 	}
 	on, off := alternate(underWay(with), underWay(without))
-	r.compare("Gate and a list, flat out", 0.6,
+	r.compare("Gate and a list, at full speed", 0.6,
 		entrant{"policyd with a history", on, memory(with.PID())}, entrant{"policyd without one", off, memory(without.PID())})
 
 	// The queue alone holds three seconds of this.
@@ -69,7 +69,7 @@ func withAndWithoutHistory(r *run) {
 		time.Sleep(time.Until(start.Add(time.Duration(n) * time.Second / rate)))
 		return withListed(1000)(n)
 	}).upTo(rate * seconds)
-	r.atMost("5,000 recipients a second for 30 s: time to ask", time.Since(start).Seconds(), seconds+1, "s")
+	r.atMost("A history of 5,000 recipients a second for 30 s: time", time.Since(start).Seconds(), seconds+1, "s")
 	d.settled(func() sample { return sample{} })()
 	stored := strings.Count(d.Run(r.t, "why", "--json", "--last", "0"), "\n")
 	r.atMost("The same: recipients that the history lacks", float64(rate*seconds-stored), 0, "")

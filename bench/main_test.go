@@ -15,7 +15,7 @@ import (
 var (
 	rounds    = flag.Int("rounds", 5, "how many times each side is measured")
 	roundTime = flag.Duration("round", 500*time.Millisecond, "how long a round of requests lasts")
-	chartFile = flag.String("chart", "", "where a whole run draws its chart")
+	chartFile = flag.String("chart", "", "where to draw the chart")
 )
 
 func TestMain(m *testing.M) {
@@ -34,9 +34,9 @@ var rows = []struct {
 	{"postfwd", besidePostfwd},
 	{"postgrey", besidePostgrey},
 	{"rspamd", besideRspamd},
+	{"tcp", milterOverTCP},
 	{"opendkim", besideOpenDKIM},
 	{"parts", partsBesideRspamd},
-	{"tcp", milterOverTCP},
 	{"postfix", throughPostfix},
 	{"tables", besideLiteralDomains},
 	{"postmap", besidePostmap},
@@ -67,7 +67,6 @@ type run struct {
 
 func TestBench(t *testing.T) {
 	var results report
-	finished := 0
 	for _, row := range rows {
 		t.Run(row.name, func(t *testing.T) {
 			// A Lab's test is parallel, so each has a parent that waits for it alone.
@@ -76,12 +75,11 @@ func TestBench(t *testing.T) {
 				l := lab.New(t, zone...)
 				l.DNS.SetTTL(time.Hour)
 				row.measure(&run{l, &results, t})
-				finished++
 			})
 		})
 	}
 	results.print(os.Stdout)
-	if *chartFile != "" && finished == len(rows) {
+	if *chartFile != "" && !t.Failed() {
 		must(t, os.WriteFile(*chartFile, drawChart(results.comparisons), 0o644))
 	}
 }
