@@ -70,8 +70,13 @@ func TestServerTalksNonsense(t *testing.T) {
 			"", "\n\n\n", "\x00\x00\x00\x00", "OK\x00", "lorem ipsum\r\n\r\n", strings.Repeat("A", 3*maxAnswer),
 			"HTTP/1.1 200 OK\r\nContent-Length: 2\r\n\r\n{}", "SPAMD/1.0 76 Bad header line\r\n", "stream: no memory ERROR\x00",
 		} {
-			if got, err := configure(t, deps, at(typeName, saying(t, answer))).Run(t.Context(), newMail("hello")); err == nil {
-				t.Errorf("%.50q gave %+v", answer, got)
+			addr := saying(t, answer)
+			if typeName == "callout" { // which waits for a greeting
+				addr = serve(t, func(conn *net.TCPConn) { say(conn, answer) })
+			}
+			got, err := configure(t, deps, at(typeName, addr)).Run(t.Context(), newMail("hello"))
+			if err == nil || errors.Is(err, context.DeadlineExceeded) {
+				t.Errorf("%.50q gave %+v, %v; want a prompt error", answer, got, err)
 			}
 		}
 	})

@@ -141,10 +141,14 @@ func saying(t *testing.T, answer string) string {
 		if strings.HasPrefix(answer, "HTTP/") { // whose client drops an answer that comes before its request
 			_, _ = conn.Read(make([]byte, 1))
 		}
-		_, _ = io.WriteString(conn, answer)
-		_ = conn.CloseWrite()
-		_, _ = io.Copy(io.Discard, conn)
+		say(conn, answer)
 	})
+}
+
+func say(conn *net.TCPConn, answer string) {
+	_, _ = io.WriteString(conn, answer)
+	_ = conn.CloseWrite()
+	_, _ = io.Copy(io.Discard, conn)
 }
 
 // expectKilledInMidAnswer relays a real server's answer as far as the end of

@@ -50,6 +50,7 @@ func (l *load) waitForMore(what string, count *atomic.Int64) {
 }
 
 func TestRedisStopsAndStartsUnderLoad(t *testing.T) {
+	t.Parallel()
 	server := redistest.Start(t)
 	s := statetest.Open(t, server.URL())
 	l := startLoad(t, s)
@@ -70,6 +71,7 @@ func TestRedisStopsAndStartsUnderLoad(t *testing.T) {
 }
 
 func TestSentinelFailsOverUnderLoad(t *testing.T) {
+	t.Parallel()
 	group := redistest.StartGroup(t)
 	s := statetest.Open(t, group.URL())
 	l := startLoad(t, s)
@@ -86,6 +88,7 @@ func TestSentinelFailsOverUnderLoad(t *testing.T) {
 }
 
 func TestHungOrFullRedisFailsThenRecovers(t *testing.T) {
+	t.Parallel()
 	server := redistest.Start(t)
 	s, admin := statetest.Open(t, server.URL()), server.Client()
 	got(s.Take(t.Context(), t0, ann, perHour, 1)).is(t, allowed(1))
