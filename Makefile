@@ -7,28 +7,43 @@ MTAS = stable
 # Postern is pure Go. Only the race detector needs cgo, so all else shares one build cache.
 export CGO_ENABLED = 0
 
-# The end-to-end tests make namespaces and start MTAs, so they run as root. They
-# mostly wait, so more of them run at once than there are cores.
-SUDO := $(if $(filter 0,$(shell id -u)),,sudo)
+# Many tests mostly wait, so more of them run at once than there are cores. make lint
+# runs go vet, which here would go through every library again for the race detector.
+GO_TEST = go test -parallel=8 -vet=off
+
+# The end-to-end tests make namespaces and start MTAs, so they run as root.
+SUDO = $(if $(filter 0,$(shell id -u)),,sudo)
 BIN = bin
-E2E = go test -count=1 -parallel=8 \
+E2E = $(GO_TEST) -count=1 \
 	-exec "$(SUDO) env 'PATH=$(PATH)' 'POSTERN_CACHE=$(POSTERN_CACHE)' POSTERN_MTAS=$(MTAS) 'POSTERN_BIN=$(CURDIR)/$(BIN)' GORACE=halt_on_error=1"
 
-.PHONY: build test test-deps unit e2e backports race lint docs demo demo-console bench soak clean
+.PHONY: build test test-deps unit integration e2e backports race lint docs demo demo-console bench soak clean
 .NOTPARALLEL:
 
 build:
 	go build -o bin/ ./cmd/...
 
-test: unit e2e backports race
+test: integration e2e backports race
 
 test-deps:
 	@scripts/test-deps "$(POSTERN_CACHE)" "$(MTAS)"
 
+PACKAGES = $(filter-out $(shell go list ./e2e/...),$(shell go list ./...))
+
 # Without -v, go test does not show a skip, so it is said here.
-unit: test-deps
-	CGO_ENABLED=1 go test -race $$(go list ./... | grep -v '/e2e\b')
-	@test -n "$$POSTERN_SUITES" || echo "NOT RUN: the public SPF, DKIM and ARC suites. Set POSTERN_SUITES; see docs/authentication.md."
+SAY_SUITES = test -n "$$POSTERN_SUITES" || echo "NOT RUN: the public SPF, DKIM and ARC suites. Set POSTERN_SUITES; see docs/authentication.md."
+
+# Needs only Go, make and a shell.
+unit:
+	@$(GO_TEST) -short $(PACKAGES)
+	@echo "NOT RUN: the tests that need another program, such as Redis or postmap, and most cases of the long properties. make integration runs them."
+	@$(SAY_SUITES)
+
+# All that unit runs, and what it leaves out. The detector would sleep for a second
+# at the end of each package, and of each command that the tests of cmd/postern run.
+integration: test-deps
+	@CGO_ENABLED=1 GORACE=atexit_sleep_ms=0 $(GO_TEST) -race $(PACKAGES)
+	@$(SAY_SUITES)
 
 # One scenario: make e2e RUN=TestGate
 e2e: test-deps build
@@ -39,7 +54,7 @@ e2e: test-deps build
 backports:
 	$(MAKE) e2e MTAS=backports RUN='Gate|OddAddress|Parity|TLSRequiredNo|DANE|STSAttributes|QuickStart|GoesRoundRelayd' SKIP='Sendmail|Parity/sendmail'
 
-# The unit tests see no whole daemon under load, so these run again with the detector.
+# The packages' tests see no whole daemon under load, so these run again with the detector.
 race: BIN = bin/race
 race: test-deps
 	CGO_ENABLED=1 go build -race -o $(BIN)/ ./cmd/...

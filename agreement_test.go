@@ -33,7 +33,7 @@ func TestExplainAgreesWithBothDoors(t *testing.T) {
 	mta.answers = bufio.NewReader(mta.policyd)
 	milterSocket := serve(t, (&milter.Server{Policy: current.Load}).Serve)
 
-	for seed := range uint64(150) {
+	for seed := range uint64(policytest.Cases(150)) {
 		random := policytest.NewRandom(seed)
 		text := random.Policy([]string{"split", "retry", "divert", "notify"}[seed%4]) + "[milterd]\n"
 		s := policytest.Load(t, text, policytest.RandomZone()...)

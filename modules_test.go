@@ -18,6 +18,7 @@ import (
 // buildModule copies a module and builds it against this one, and returns its folder.
 func buildModule(t *testing.T, source string) string {
 	t.Helper()
+	proctest.Needs(t, "a build of "+source)
 	dir := t.TempDir()
 	must(0, os.CopyFS(dir, os.DirFS(source)))
 	// There is no network, so the root's requirements stand in for "go mod tidy".

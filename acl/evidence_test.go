@@ -5,6 +5,7 @@ import (
 	"testing"
 
 	"github.com/postern/postern/internal/policy/door"
+	"github.com/postern/postern/internal/testkit/policytest"
 )
 
 // Keeping what the rules read takes the same path as a trace, so it must ask nothing more.
@@ -23,7 +24,7 @@ func TestKeepingAHistoryChangesNoVerdict(t *testing.T) {
 			t.Errorf("with a history:\n%s\nwithout:\n%s", with, without)
 		}
 	})
-	if grounded < 100 {
+	if grounded < policytest.Cases(100) {
 		t.Errorf("only %d facts were kept", grounded)
 	}
 }

@@ -233,7 +233,7 @@ func (s randomSite) ends(broken outage, m mail) (map[string]end, *world) {
 
 // forRandomSites tries a property on 20 messages for each of as many policies as it takes.
 func forRandomSites(t *testing.T, cases int, property func(*testing.T, randomSite, outage, mail)) {
-	for seed := range uint64(cases / 20) {
+	for seed := range uint64(policytest.Cases(cases) / 20) {
 		passed := t.Run(fmt.Sprint("seed ", seed), func(t *testing.T) {
 			random := policytest.NewRandom(seed)
 			random.Outside, random.Forwarding = true, seed%2 == 1
@@ -278,8 +278,8 @@ func TestAFaultDefersOrChangesNothing(t *testing.T) {
 			}
 		}
 	})
-	if faults < *faultCases/20 {
-		t.Errorf("only %d of %d cases met their fault", faults, *faultCases)
+	if cases := policytest.Cases(*faultCases); faults < cases/20 {
+		t.Errorf("only %d of %d cases met their fault", faults, cases)
 	}
 }
 

@@ -42,8 +42,8 @@ func TestAFaultOrSplitIsTheSameWithNamesWrittenOut(t *testing.T) {
 			equal(t, "the log", s.story(o, m), inline.story(o, m))
 		}
 	})
-	if compared < *faultCases/4 {
-		t.Errorf("only %d of %d cases had a name", compared, *faultCases)
+	if cases := policytest.Cases(*faultCases); compared < cases/4 {
+		t.Errorf("only %d of %d cases had a name", compared, cases)
 	}
 }
 

@@ -19,7 +19,7 @@ import (
 // forRandomMail tries a property on 20 messages for each of 100 seeded policies.
 func forRandomMail(t *testing.T, mixed string, property func(*testing.T, func() *acl.Policy, mail)) {
 	t.Parallel()
-	for seed := range uint64(100) {
+	for seed := range uint64(policytest.Cases(100)) {
 		random := policytest.NewRandom(seed)
 		random.Forwarding = seed%2 == 1
 		text := random.Policy(mixed)

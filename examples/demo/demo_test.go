@@ -17,6 +17,7 @@ import (
 )
 
 func TestDemo(t *testing.T) {
+	proctest.Needs(t, "a build of postern")
 	bin := t.TempDir()
 	build := exec.Command("go", "build", "-o", bin, "../../cmd/postern")
 	build.Env = append(build.Environ(), "CGO_ENABLED=0")

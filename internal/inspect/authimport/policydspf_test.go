@@ -16,6 +16,7 @@ import (
 
 	"github.com/postern/postern/internal/inspect/authimport"
 	"github.com/postern/postern/internal/policy/door"
+	"github.com/postern/postern/internal/testkit/proctest"
 )
 
 var spfFiles = flag.Int("spf.files", 100, "how many files TestAnswersAgreeWithPolicydSPF tries")
@@ -84,11 +85,12 @@ func codesOf(answer string) string {
 }
 
 func TestAnswersAgreeWithPolicydSPF(t *testing.T) {
+	python := proctest.Find(t, "/usr/bin/python3", "python3-spf-engine")
 	var runs []spfRun
 	for seed := range uint64(*spfFiles) {
 		runs = append(runs, drawRun(t, seed))
 	}
-	oracle := exec.CommandContext(t.Context(), "/usr/bin/python3", "testdata/policyd_spf.py")
+	oracle := exec.CommandContext(t.Context(), python, "testdata/policyd_spf.py")
 	oracle.Stdin, oracle.Stderr = bytes.NewReader(must(json.Marshal(map[string]any{"zone": spfZone, "runs": runs}))), t.Output()
 	output, err := oracle.Output()
 	if err != nil {

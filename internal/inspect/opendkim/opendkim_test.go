@@ -109,7 +109,7 @@ func (s site) expectSameSignatures(conf, keyTable, signingTable string) (signed 
 	}
 	// Told only to sign, OpenDKIM would stop at the first message that it does not.
 	// stdbuf keeps each signature next to the lines about its message.
-	oracle := exec.Command("stdbuf", "-oL", proctest.Find(s, "opendkim", "opendkim"),
+	oracle := exec.Command(proctest.Find(s, "stdbuf", "coreutils"), "-oL", proctest.Find(s, "opendkim", "opendkim"),
 		"-x", s.dir+"/opendkim.conf", "-b", "sv", "-vv", "-t", strings.Join(files, ","))
 	oracle.Dir = s.dir // its test mode ignores BaseDirectory
 	output, err := oracle.CombinedOutput()

@@ -26,6 +26,7 @@ const contrib = "../../../contrib/prometheus/"
 // unpacked returns the path of a program that packaging/unpack-prometheus gets.
 func unpacked(t *testing.T, program string) string {
 	t.Helper()
+	proctest.Needs(t, program)
 	userCache, _ := os.UserCacheDir() // if there is none, Stat says so
 	path := filepath.Join(cmp.Or(os.Getenv("POSTERN_CACHE"), filepath.Join(userCache, "postern")), "prometheus", program)
 	if _, err := os.Stat(path); err != nil {

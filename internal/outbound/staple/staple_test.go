@@ -12,6 +12,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/postern/postern/internal/testkit/proctest"
 	"github.com/postern/postern/internal/testkit/testca"
 )
 
@@ -120,11 +121,11 @@ func TestCheckTakesOpenSSLsAnswer(t *testing.T) {
 	serial := strings.ToUpper(cert.X509.SerialNumber.Text(16))
 	index := "V\t491231235959Z\t\t" + strings.Repeat("0", len(serial)%2) + serial + "\tunknown\t/CN=mx\n"
 	wantError(t, os.WriteFile(filepath.Join(dir, "index"), []byte(index), 0o600), "")
-	cmd := exec.Command("openssl", "ocsp", "-index", "index", "-CA", caFile, "-rsigner", caFile, "-rkey", caKey,
+	cmd := exec.Command(proctest.Find(t, "openssl", "openssl"), "ocsp", "-index", "index", "-CA", caFile, "-rsigner", caFile, "-rkey", caKey,
 		"-issuer", caFile, "-cert", certFile, "-ndays", "1", "-noverify", "-respout", "answer")
 	cmd.Dir = dir
 	if out, err := cmd.CombinedOutput(); err != nil {
-		t.Fatalf("openssl (Debian package openssl): %v\n%s", err, out)
+		t.Fatalf("openssl: %v\n%s", err, out)
 	}
 	der, _ := os.ReadFile(filepath.Join(dir, "answer"))
 	_, err := Check(time.Now(), der, cert.X509, ca.X509)

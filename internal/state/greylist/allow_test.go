@@ -10,6 +10,7 @@ import (
 	"github.com/postern/postern/internal/conf/tomlfile"
 	"github.com/postern/postern/internal/mail/address"
 	"github.com/postern/postern/internal/state"
+	"github.com/postern/postern/internal/testkit/proctest"
 	"github.com/postern/postern/internal/testkit/statetest"
 )
 
@@ -26,6 +27,7 @@ func importText(t testing.TB, store state.Store, name string, kind Kind, text st
 }
 
 func importDebian(t testing.TB, store state.Store) {
+	proctest.Needs(t, "the lists of postgrey")
 	for _, kind := range []Kind{Clients, Recipients} {
 		data, err := os.ReadFile("/etc/postgrey/whitelist_" + string(kind))
 		if err != nil {

@@ -124,7 +124,7 @@ resolver.port, resolver.nameservers = int(port), [host]
 sys.argv = sys.argv[2:]
 runpy.run_path(sys.argv[0], run_name="__main__")`
 	path := proctest.Find(t, program, "python3-dkim")
-	cmd := exec.CommandContext(t.Context(), "/usr/bin/python3", append([]string{"-c", launcher, dnsAddr, path}, args...)...)
+	cmd := exec.CommandContext(t.Context(), proctest.Find(t, "/usr/bin/python3", "python3"), append([]string{"-c", launcher, dnsAddr, path}, args...)...)
 	var stderr strings.Builder
 	cmd.Stdin, cmd.Stderr = strings.NewReader(input), &stderr
 	output, err := cmd.Output()

@@ -57,6 +57,7 @@ func newSQL(t testing.TB, kind string) *SQL {
 // Postgres starts PostgreSQL.
 func Postgres(t testing.TB) *SQL {
 	t.Helper()
+	proctest.Needs(t, "PostgreSQL")
 	s := newSQL(t, "pgsql")
 	// A table file names only the folder, where the socket of the usual port is sought.
 	s.Socket = "unix:" + s.Dir

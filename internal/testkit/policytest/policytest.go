@@ -40,6 +40,14 @@ func LoadWith(t testing.TB, policy string, files map[string]string, o setup.Opti
 	return s
 }
 
+// Cases is how many of its n cases a long property tries: all, or a tenth under -short.
+func Cases(n int) int {
+	if testing.Short() {
+		return n / 10
+	}
+	return n
+}
+
 // Compile is Load for a test that needs only the policy.
 func Compile(t testing.TB, policy string, zone ...string) *acl.Policy {
 	t.Helper()

@@ -12,6 +12,8 @@ import (
 	"strings"
 	"testing"
 	"time"
+
+	"github.com/postern/postern/internal/testkit/proctest"
 )
 
 // Postmap is the program with a main.cf of its own.
@@ -31,6 +33,7 @@ type Answer struct {
 // New prepares postmap. Each setting is a line of main.cf.
 func New(t testing.TB, settings ...string) *Postmap {
 	t.Helper()
+	proctest.Needs(t, "postmap")
 	p := &Postmap{t: t, root: Unpacked(), dir: t.TempDir()}
 	_, err := os.Stat(p.root + "/etc/postfix/dynamicmaps.cf")
 	if err != nil {

@@ -1,7 +1,8 @@
 // Package proctest runs real programs for tests. A program that is missing
 // fails the test and names its Debian package. One that starts gets a process
 // group of its own, so that its children end with it when the test does, and
-// its output is shown if the test fails.
+// its output is shown if the test fails. Under -short, which is how "make unit"
+// runs, a test that asks for a program is skipped.
 package proctest
 
 import (
@@ -19,10 +20,20 @@ import (
 // stopGrace is how long a program has between SIGTERM and SIGKILL.
 const stopGrace = 5 * time.Second
 
+// Needs leaves the test to "make integration", because it needs more than Go and
+// a shell. Find calls it, so it is only for what Find does not find.
+func Needs(t testing.TB, what string) {
+	t.Helper()
+	if testing.Short() {
+		t.Skipf("NOT RUN: this needs %s; make integration runs it", what)
+	}
+}
+
 // Find returns the path of program, which may be in an sbin folder that is not
 // on PATH.
 func Find(t testing.TB, program, debianPackage string) string {
 	t.Helper()
+	Needs(t, program)
 	for _, name := range []string{program, "/usr/sbin/" + program, "/sbin/" + program} {
 		if path, err := exec.LookPath(name); err == nil {
 			return path

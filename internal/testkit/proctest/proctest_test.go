@@ -8,7 +8,7 @@ import (
 )
 
 func TestStopEndsChildrenToo(t *testing.T) {
-	p := Start(t, Find(t, "sh", "dash"), "-c", "sleep 600 & echo $!; wait")
+	p := Start(t, "sh", "-c", `"$0" 600 & echo $!; wait`, Find(t, "sleep", "coreutils"))
 	p.WaitOutput("\n")
 	child := strings.TrimSpace(p.Output())
 	p.Stop()
@@ -19,7 +19,7 @@ func TestStopEndsChildrenToo(t *testing.T) {
 }
 
 func TestWaitGivesStatusAndBothStreams(t *testing.T) {
-	p := Start(t, Find(t, "sh", "dash"), "-c", "echo out; echo err >&2; exit 3")
+	p := Start(t, "sh", "-c", "echo out; echo err >&2; exit 3")
 	if err := p.Wait(); err == nil || err.Error() != "exit status 3" {
 		t.Errorf("Wait() = %v, want exit status 3", err)
 	}
