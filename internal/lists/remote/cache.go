@@ -56,7 +56,7 @@ type flight struct {
 
 // cache decides when a server is asked, and for how long.
 type cache struct {
-	found, absent *otter.Cache[question, answer]
+	found, absent answers
 	silence       error // errNoAnswer, with the names of the servers
 	stalled       atomic.Bool
 
@@ -65,11 +65,23 @@ type cache struct {
 	fault   error
 }
 
+// answers hides otter's generic type, which would otherwise be compiled again in
+// every package that can reach a table.
+type answers interface {
+	GetIfPresent(question) (answer, bool)
+	Set(question, answer) (answer, bool)
+	Invalidate(question) (answer, bool)
+	CleanUp()
+	EstimatedSize() int
+}
+
+//go:noinline
+func bounded(bytes uint64) answers {
+	weigh := func(q question, a answer) uint32 { return uint32(entryOverhead + len(q.key) + len(a.value)) }
+	return otter.Must(&otter.Options[question, answer]{MaximumWeight: bytes, Weigher: weigh})
+}
+
 func newCache(silence error) *cache {
-	bounded := func(bytes uint64) *otter.Cache[question, answer] {
-		weigh := func(q question, a answer) uint32 { return uint32(entryOverhead + len(q.key) + len(a.value)) }
-		return otter.Must(&otter.Options[question, answer]{MaximumWeight: bytes, Weigher: weigh})
-	}
 	return &cache{found: bounded(foundBytes), absent: bounded(absentBytes), silence: silence, flights: map[question]*flight{}}
 }
 

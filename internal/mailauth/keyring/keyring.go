@@ -35,7 +35,7 @@ var ErrNoKey = errors.New("there is no key file")
 
 // Ring is the keys of one policy. Once it is loaded, it is safe for concurrent use.
 type Ring struct {
-	cache    *otter.Cache[digest, *dkim.Key]
+	cache    cache
 	kept     map[string]*atomic.Pointer[version] // by path
 	warnings *warnings
 }
@@ -48,10 +48,24 @@ type version struct {
 	key      *dkim.Key
 }
 
+// cache hides otter's generic type, which would otherwise be compiled again in
+// every package that can reach a Ring.
+type cache interface {
+	GetIfPresent(digest) (*dkim.Key, bool)
+	Set(digest, *dkim.Key) (*dkim.Key, bool)
+	CleanUp()
+	EstimatedSize() int
+}
+
+//go:noinline
+func newCache() cache {
+	return otter.Must(&otter.Options[digest, *dkim.Key]{MaximumSize: maxCachedKeys})
+}
+
 // New returns a ring that has read nothing yet.
 func New(log *slog.Logger, now func() time.Time) *Ring {
 	return &Ring{
-		cache:    otter.Must(&otter.Options[digest, *dkim.Key]{MaximumSize: maxCachedKeys}),
+		cache:    newCache(),
 		kept:     map[string]*atomic.Pointer[version]{},
 		warnings: &warnings{log: log, now: now},
 	}
