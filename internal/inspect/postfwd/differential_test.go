@@ -53,6 +53,7 @@ func otherFeatures() []string {
 // A feature counts as tried only if Postern agrees with postfwd, and stops
 // agreeing when one use of that feature is taken out of what it imports.
 func TestTheImportedPolicyAnswersAsPostfwdDoes(t *testing.T) {
+	proctest.Needs(t, "postfwd")
 	dns, dir := dnstest.Start(t, madeZone()...), t.TempDir()
 	for name, text := range listFiles() {
 		writeFile(t, dir, name, strings.ReplaceAll(text, "DIR", dir))
