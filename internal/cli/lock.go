@@ -87,7 +87,7 @@ func (locksCommand) Run(env *environment) error {
 		fmt.Fprintln(table, "VALUE\tRULE\tSINCE\tUNTIL\tLATEST CLIENTS")
 		for _, lock := range all {
 			fmt.Fprintf(table, "%s\t%s\t%s\t%s\t%s\n", safetext.Line(lock.Value), cmp.Or(safetext.Line(lock.Rule), "(by hand)"),
-				localTime(lock.Since), cmp.Or(localTime(lock.Until), "unlocked"), strings.Join(lock.Clients[max(0, len(lock.Clients)-3):], " "))
+				localTime(lock.Since), cmp.Or(localTime(lock.Until), "(no end)"), strings.Join(lock.Clients[max(0, len(lock.Clients)-3):], " "))
 		}
 		return table.Flush()
 	})
