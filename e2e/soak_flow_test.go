@@ -54,7 +54,7 @@ func (s *soakSite) awaitBacklog(most int64) {
 
 // awaitTries lets some more mail meet whatever is broken now.
 func (s *soakSite) awaitTries() {
-	enough := s.sender.tries.Load() + min(s.sender.pending.Load(), 30)
+	enough := s.sender.tries.Load() + min(s.sender.pending.Load(), 15)
 	proctest.WaitFor(s.t, "more tries", func() bool { return s.sender.tries.Load() >= enough })
 }
 

@@ -228,8 +228,12 @@ func (b *soakLedger) balance() string {
 		len(b.messages), recipients, delivered, held, refused, b.srs, b.notices, b.diverted, repeats)
 }
 
+// report fails the test with what has been found since the last report.
 func (b *soakLedger) report(t *testing.T) {
 	t.Helper()
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	defer clear(b.findings)
 	for _, kind := range slices.Sorted(maps.Keys(b.findings)) {
 		cases := b.findings[kind]
 		t.Errorf("%s: %d, such as\n%s", kind, len(cases), strings.Join(cases[:min(len(cases), 10)], "\n"))

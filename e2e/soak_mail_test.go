@@ -102,8 +102,8 @@ func drawSoakMessage(random *rand.Rand, number int) soakMessage {
 	return m
 }
 
-// drawDirectMessage draws mail for the soakSender. As in real mail, most of it is plain:
-// it has one recipient, who has a mailbox here.
+// drawDirectMessage draws mail for the soakSender. As in real mail, most of it has
+// one recipient, and about half is to be refused.
 func drawDirectMessage(random *rand.Rand, number int) soakMessage {
 	m := drawSoakMessage(random, number)
 	m.direct = true
@@ -112,7 +112,7 @@ func drawDirectMessage(random *rand.Rand, number int) soakMessage {
 	}
 	if random.IntN(12) > 0 {
 		m.subject = oneOf(random, m.subject, "news", "news")
-		m.recipients = []string{oneOf(random, "ann", "bob", "cat", "strict", "wary", "moody", "gone", "suspended") + "@" + lab.Domain}
+		m.recipients = []string{oneOf(random, "ann", "bob", "cat", "strict", "wary", "moody", "gone", "gone", "gone", "gone", "suspended") + "@" + lab.Domain}
 	}
 	return m
 }

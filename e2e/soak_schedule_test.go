@@ -104,6 +104,7 @@ func (s *soakSite) endure(troubles []soakTrouble) {
 		}
 		s.awaitBacklog(100)
 		s.awaitProbes(during)
+		s.ledger.report(s.t)
 	}
 }
 

@@ -39,7 +39,7 @@ type soakTry struct {
 const (
 	soakSessions = 3 // for each origin
 	// A session ends before Postfix would slow it down, which it does after 10 errors.
-	soakSessionErrors   = 5
+	soakSessionErrors   = 8
 	soakSessionMessages = 100
 )
 
@@ -64,20 +64,30 @@ func (s *soakSender) add(m soakMessage) {
 func (s *soakSender) work(ctx context.Context, origin *soakOrigin, queue chan soakTry) {
 	session := &soakSession{server: s.server, origin: origin}
 	defer session.hangUp()
-	for {
-		if len(queue) == 0 {
+	for failures := 0; ; {
+		next, backOff := queue, (<-chan time.Time)(nil)
+		if failures >= 3 { // like an MTA, it does not hammer a site that is in trouble
+			next, backOff = nil, time.After(time.Second)
+		}
+		if len(next) == 0 {
 			session.hangUp() // an idle session would hold a daemon's drain up
 		}
 		select {
 		case <-ctx.Done():
 			return
-		case try := <-queue:
-			s.try(session, try)
+		case <-backOff:
+			failures--
+		case try := <-next:
+			failures++
+			if s.try(session, try) {
+				failures = 0
+			}
 		}
 	}
 }
 
-func (s *soakSender) try(session *soakSession, try soakTry) {
+// try reports whether any recipient got a final answer.
+func (s *soakSender) try(session *soakSession, try soakTry) bool {
 	m, lockTurn := try.message, s.lockTurn.Load()
 	replies := session.send(m, try.waiting)
 	locked := m.origin.login != "" && lockTurn%2 == 1 && s.lockTurn.Load() == lockTurn
@@ -94,6 +104,7 @@ func (s *soakSender) try(session *soakSession, try soakTry) {
 	}
 	s.tries.Add(1)
 	s.deferrals.Add(int64(len(waiting)))
+	progress := len(waiting) < len(try.waiting)
 	try.waiting = waiting
 	try.number++
 	try.lastChances += oneIf(s.settling.Load())
@@ -106,6 +117,7 @@ func (s *soakSender) try(session *soakSession, try soakTry) {
 	default:
 		time.AfterFunc(time.Duration(min(try.number, 10))*50*time.Millisecond, func() { s.queues[m.origin] <- try })
 	}
+	return progress
 }
 
 // soakSession is one SMTP connection after another. It pipelines, as Postfix does.
