@@ -116,6 +116,7 @@ func TestReferenceHasEveryKey(t *testing.T) {
 	c.Row("path", "Write a file name in quotes. A relative path starts in the folder of the main policy file.")
 	c.Row("duration", "Write `\"90s\"`, `\"1h30m\"` or `\"2d\"`.")
 	c.Row("size", "Write a number of bytes, or `\"512KB\"`, `\"25MB\"` or `\"2GB\"`. A kilobyte is 1024 bytes.")
+	c.Row("secret", "Write `{ file = \"PATH\" }` or `{ env = \"NAME\" }`, to [keep the value out of the policy](secrets.md).")
 	c.Row("table", "Write `{ name = \"value\" }`.")
 	c.Say("### Top level")
 	c.Say("These keys stand at the top of the file, before the first section. %s", reference.Guide("configuration.md"))
@@ -312,6 +313,8 @@ func (c keyChapter) typeOf(k key, t reflect.Type) string {
 		return "table of " + c.typeOf(k, t.Elem())
 	case k.Tag.Get("enum") != "":
 		return reference.Quoted(strings.Split(k.Tag.Get("enum"), ",")...)
+	case k.Tag.Get("secret") == "true":
+		return "text or secret"
 	case t.Kind() == reflect.String:
 		return "text"
 	case t.Kind() == reflect.Bool:

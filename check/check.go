@@ -104,6 +104,8 @@ type Type struct {
 	//
 	// decode fills a pointer to a struct from the section's keys, by the
 	// fields' `toml:"key"` tags; a field whose key is absent keeps its value.
+	// A string, or a map of strings, with the tag `secret:"true"` can also be
+	// given as { file = "PATH" } or { env = "NAME" }.
 	// Call it at most once. It returns an error if a key is unknown or a
 	// value does not fit, and New should then return that error.
 	New func(decode func(settings any) error) (Check, error)

@@ -138,6 +138,7 @@ func buildOne(name string, section tomlfile.Table, deps Deps, extra []check.Type
 		ReadsLinks:   isList && list.settings.Subject == subjectURLs,
 		Now:          deps.Now,
 		Observe:      deps.Observe,
+		Hide:         secretsOf(section).Hide,
 	})
 }
 

@@ -34,7 +34,7 @@ const (
 
 type dnsblSettings struct {
 	tomlfile.Where
-	Zone    string             `toml:"zone" default:"required" doc:"The list's DNS zone."`
+	Zone    string             `toml:"zone" secret:"true" default:"required" doc:"The list's DNS zone."`
 	Subject dnsblSubject       `toml:"subject" enum:"client,name,sender,helo,from,urls" doc:"What is looked up. \"client\" is the IPv4 or IPv6 address, and \"name\" is the client's confirmed name. \"sender\", \"helo\" and \"from\" are those domains as they stand, and \"urls\" is the domains of the links."`
 	Answers tomlfile.List      `toml:"answers" doc:"The answers that count. Without this key, all do. An octet can be a list in brackets of numbers, ranges and bit masks, as in \"127.0.0.[2;4..7]\" or \"127.0.0.[&8]\"."`
 	Weight  float64            `toml:"weight" doc:"The score of a hit."`
@@ -48,7 +48,7 @@ func dnsblType() builtin {
 }
 
 func (s *dnsblSettings) build(deps Deps, p *tomlfile.Problems) check.Check {
-	key := accessKey(s.Zone)
+	key := accessKey(s.Zone, s.Secrets()...)
 	if s.Zone == "" {
 		p.Addf(s.At("zone"), "this check needs a zone")
 	} else if !address.ValidDomain(s.Zone) {

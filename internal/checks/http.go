@@ -20,9 +20,9 @@ import (
 
 type httpSettings struct {
 	tomlfile.Where
-	URL            string            `toml:"url" default:"required" doc:"The http or https URL that the facts are posted to. A user and password in it are sent as Basic authentication."`
+	URL            string            `toml:"url" secret:"true" default:"required" doc:"The http or https URL that the facts are posted to. A user and password in it are sent as Basic authentication."`
 	Needs          string            `toml:"needs" enum:"envelope,recipient,header,body" doc:"How much of the mail the service must see. With \"recipient\", it is asked once for each recipient. With \"header\" or \"body\", it is asked after the message."`
-	RequestHeaders map[string]string `toml:"request_headers" doc:"The HTTP headers to send with each request, such as Authorization."`
+	RequestHeaders map[string]string `toml:"request_headers" secret:"true" doc:"The HTTP headers to send with each request, such as Authorization."`
 }
 
 func httpType() builtin {

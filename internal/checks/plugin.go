@@ -33,7 +33,7 @@ func buildPlugin(plugin check.Type, section tomlfile.Table, common *Common, p *t
 	switch {
 	case errors.Is(err, errBadSection): // already reported, each key with its line
 	case err != nil:
-		p.Addf(section.Pos(), "%s: %v", plugin.Name, err)
+		p.Addf(section.Pos(), "%s: %s", plugin.Name, secretsOf(section).Hide(err.Error()))
 	case raw == nil:
 		p.Addf(section.Pos(), "the %s plugin returned no check", plugin.Name)
 	case raw.Needs() < check.Envelope || raw.Needs() > check.Body:

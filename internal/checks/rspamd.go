@@ -17,7 +17,7 @@ import (
 
 type rspamdSettings struct {
 	tomlfile.Where
-	URL        string `toml:"url" doc:"Where rspamd's normal worker listens."`
+	URL        string `toml:"url" secret:"true" doc:"Where rspamd's normal worker listens."`
 	SettingsID string `toml:"settings_id" doc:"The id of an entry in rspamd's settings module, to apply to each scan."`
 }
 

@@ -15,6 +15,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/postern/postern/internal/conf/config"
 	"github.com/postern/postern/internal/host/setup"
 )
 
@@ -83,14 +84,11 @@ func loadAsDaemon(env *environment, s *setup.Setup, name string, try func(*setup
 
 // stateAccess looks at an SQLite store that exists, since loading does not open it.
 func stateAccess(s *setup.Setup, dir string) error {
-	path, isFile := strings.CutPrefix(cmp.Or(s.Config.State.URL, "sqlite:state.db"), "sqlite:")
-	if !isFile {
-		return nil
+	path, isFile, err := config.SQLitePath(cmp.Or(s.Config.State.URL, "sqlite:state.db"), dir)
+	if !isFile || err != nil {
+		return err
 	}
-	if !filepath.IsAbs(path) {
-		path = filepath.Join(dir, path)
-	}
-	err := unix.Faccessat(unix.AT_FDCWD, path, unix.R_OK|unix.W_OK, unix.AT_EACCESS)
+	err = unix.Faccessat(unix.AT_FDCWD, path, unix.R_OK|unix.W_OK, unix.AT_EACCESS)
 	if errors.Is(err, fs.ErrPermission) {
 		return fmt.Errorf("state.url: %s cannot be read and written: %w", path, err)
 	}

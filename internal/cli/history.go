@@ -41,6 +41,7 @@ func (e *environment) withHistory(work func(*history.Store) error) error {
 	var problems tomlfile.Problems
 	store := history.Open(config.Load(e.config, &problems), filepath.Dir(e.config), nil, &problems)
 	defer func() { _ = store.CloseBut(nil) }()
+	problems.ExcuseSecretsBut("history.url")
 	switch {
 	case problems.Err() != nil:
 		return problems.Err()

@@ -14,9 +14,10 @@ type statsCommand struct {
 }
 
 func (c *statsCommand) Run(env *environment) error {
-	// Only the rules' names are needed, so lists and keys need not be readable.
+	// Only the rules' names are needed, so lists, keys and secrets need not be readable.
 	var problems tomlfile.Problems
 	policy := config.Load(env.config, &problems)
+	problems.ExcuseSecretsBut()
 	if err := problems.Err(); err != nil {
 		return fmt.Errorf("%w\nstats reads the policy to find the rules that never matched; name it with --config", err)
 	}

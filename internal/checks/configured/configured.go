@@ -61,7 +61,8 @@ type Options struct {
 	OversizeHits bool          // on_oversize = "hit"
 	ReadsLinks   bool          // the caller gives them by WithLinks
 	Now          func() time.Time
-	Observe      func(Observation) // may be nil
+	Observe      func(Observation)   // may be nil
+	Hide         func(string) string // takes secrets out of what the check says; may be nil
 }
 
 // Check is a configured check. It is safe for concurrent use.
@@ -142,7 +143,7 @@ func (c *Check) ask(ctx context.Context, mail *check.Mail) (check.Result, error)
 	if err := c.breaker.admit(ctx, c.Now); err != nil {
 		return check.Result{}, err
 	}
-	result, err := c.runInTime(ctx, mail)
+	result, err := c.withoutSecrets(c.runInTime(ctx, mail))
 	if err == nil {
 		result, err = clean(result)
 	}
@@ -155,6 +156,26 @@ func (c *Check) ask(ctx context.Context, mail *check.Mail) (check.Result, error)
 	}
 	return result, err
 }
+
+func (c *Check) withoutSecrets(result check.Result, err error) (check.Result, error) {
+	if c.Hide == nil {
+		return result, err
+	}
+	result.Text = c.Hide(result.Text)
+	if err != nil {
+		err = reworded{c.Hide(err.Error()), err}
+	}
+	return result, err
+}
+
+// reworded is an error with another text.
+type reworded struct {
+	text  string
+	cause error
+}
+
+func (e reworded) Error() string { return e.text }
+func (e reworded) Unwrap() error { return e.cause }
 
 // answered reports whether a run that ended in err shows a working service.
 func answered(err error) bool {

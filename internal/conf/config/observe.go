@@ -8,7 +8,7 @@ type Events struct {
 	File      tomlfile.Path `toml:"file" doc:"A file that gets each event as a line of JSON. Rotate it by renaming it, which needs no signal."`
 	Stream    string        `toml:"stream" doc:"The key of a stream on the server of [redis]. Each event becomes an entry with the field \"event\"."`
 	StreamMax int64         `toml:"stream_max" default:"100000" doc:"Roughly how many events the stream keeps."`
-	Webhook   string        `toml:"webhook" doc:"A URL that gets a POST with a JSON array of up to 500 events. It must answer 2xx within 10 seconds."`
+	Webhook   string        `toml:"webhook" secret:"true" doc:"A URL that gets a POST with a JSON array of up to 500 events. It must answer 2xx within 10 seconds."`
 }
 
 // Metrics is the [metrics] section.

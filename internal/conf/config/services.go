@@ -26,19 +26,19 @@ type DNS struct {
 // State is the [state] section.
 type State struct {
 	tomlfile.Where
-	URL string `toml:"url" default:"sqlite:state.db" doc:"Where the state is kept. Write sqlite:PATH, or a URL that starts with redis://, rediss:// or redis+sentinel://. A change takes a restart."`
+	URL string `toml:"url" secret:"true" default:"sqlite:state.db" doc:"Where the state is kept. Write sqlite:PATH, or a URL that starts with redis://, rediss:// or redis+sentinel://. A change takes a restart."`
 }
 
 // Redis is the [redis] section.
 type Redis struct {
 	tomlfile.Where
-	URL string `toml:"url" doc:"The server's URL, which starts with redis://, rediss:// or redis+sentinel://. A change takes a restart."`
+	URL string `toml:"url" secret:"true" doc:"The server's URL, which starts with redis://, rediss:// or redis+sentinel://. A change takes a restart."`
 }
 
 // History is the [history] section.
 type History struct {
 	tomlfile.Where
-	URL      string            `toml:"url" default:"sqlite:history.db" doc:"Where the history is kept. Write sqlite:PATH, or a postgres:// URL, which several hosts can share. A change takes a restart."`
+	URL      string            `toml:"url" secret:"true" default:"sqlite:history.db" doc:"Where the history is kept. Write sqlite:PATH, or a postgres:// URL, which several hosts can share. A change takes a restart."`
 	Keep     tomlfile.Duration `toml:"keep" default:"30d" doc:"How long a message is remembered, which is an hour or more."`
 	MaxSize  tomlfile.Size     `toml:"max_size" default:"2GB" doc:"How large the SQLite file may grow, which is 1MB or more. When the file is nearly full, the oldest messages go early. SQLite's -wal file takes about 20 MB more."`
 	Subjects bool              `toml:"subjects" doc:"If true, each message's Subject is kept."`

@@ -102,6 +102,9 @@ func (d *decoder) structs(n *node, targets ...reflect.Value) {
 		}
 		for _, f := range layout.fields {
 			if child := n.fields[f.key]; child != nil {
+				if f.secret {
+					child = d.withSecrets(child, f.typ)
+				}
 				d.decode(child, target.FieldByIndex(f.index), f.enum)
 				taken = append(taken, f.key)
 			}

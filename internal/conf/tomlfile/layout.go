@@ -25,12 +25,13 @@ type layout struct {
 }
 
 type field struct {
-	key   string
-	doc   string
-	usual string // the default tag
-	enum  []string
-	typ   reflect.Type
-	index []int
+	key    string
+	doc    string
+	usual  string // the default tag
+	enum   []string
+	typ    reflect.Type
+	index  []int
+	secret bool // it takes a Secret
 }
 
 func layoutOf(t reflect.Type) *layout {
@@ -54,7 +55,7 @@ func (l *layout) add(t reflect.Type, outer []int) {
 			if values := f.Tag.Get("enum"); values != "" {
 				enum = strings.Split(values, ",")
 			}
-			l.fields = append(l.fields, field{key, f.Tag.Get("doc"), f.Tag.Get("default"), enum, f.Type, index})
+			l.fields = append(l.fields, field{key, f.Tag.Get("doc"), f.Tag.Get("default"), enum, f.Type, index, f.Tag.Get("secret") == "true"})
 		}
 	}
 }

@@ -26,6 +26,8 @@ type node struct {
 	value  any              // of a scalar: string, bool, int64, float64 or time.Time
 	items  []*node          // of an array
 	fields map[string]*node // of a table
+
+	secret *Secret // of a table that stands for one, once it is decoded
 }
 
 // name returns the dotted key that leads to n.

@@ -55,7 +55,19 @@ func (p Problem) String() string {
 
 // Problems gathers all that is wrong. The zero value is ready for use.
 type Problems struct {
-	found []Problem
+	found  []Problem
+	unread []unreadSecret
+}
+
+type unreadSecret struct {
+	key string
+	Problem
+}
+
+// ExcuseSecretsBut forgets the secrets that could not be read, except those of the
+// given keys. It is for a command that uses no others.
+func (p *Problems) ExcuseSecretsBut(keys ...string) {
+	p.unread = slices.DeleteFunc(p.unread, func(s unreadSecret) bool { return !slices.Contains(keys, s.key) })
 }
 
 // Addf records a problem.
@@ -65,14 +77,21 @@ func (p *Problems) Addf(pos Pos, format string, args ...any) {
 
 // List returns the problems by file and line, without repeats.
 func (p *Problems) List() []Problem {
-	return slices.Compact(slices.SortedFunc(slices.Values(p.found), func(a, b Problem) int {
+	// What else is wrong on the line of an unread secret follows from the empty value.
+	all := slices.DeleteFunc(slices.Clone(p.found), func(found Problem) bool {
+		return slices.ContainsFunc(p.unread, func(s unreadSecret) bool { return s.Pos == found.Pos })
+	})
+	for _, secret := range p.unread {
+		all = append(all, secret.Problem)
+	}
+	return slices.Compact(slices.SortedFunc(slices.Values(all), func(a, b Problem) int {
 		return cmp.Or(cmp.Compare(a.Pos.File, b.Pos.File), cmp.Compare(a.Pos.Line, b.Pos.Line), cmp.Compare(a.Text, b.Text))
 	}))
 }
 
 // Err returns nil, or an error with one problem on each line.
 func (p *Problems) Err() error {
-	if len(p.found) == 0 {
+	if len(p.found)+len(p.unread) == 0 {
 		return nil
 	}
 	var lines []string

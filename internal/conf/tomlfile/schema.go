@@ -101,6 +101,8 @@ func (f field) description() string {
 func (w schemaWriter) of(t reflect.Type, f field) *schema {
 	text := &schema{Type: "string", Enum: slices.Concat(f.enum, w.enums[t])}
 	switch {
+	case f.secret && t.Kind() == reflect.String:
+		return secretSchema(text)
 	case t == listType:
 		return oneOrMany(text)
 	case t == valueType:

@@ -19,6 +19,8 @@
 // default instead, a default tag tells the manual and the schema: it has the value,
 // or words that start with "the", or "required". Decoding ignores that tag.
 //
+// A field of text, or a map of texts, with the tag secret:"true" also takes a [Secret].
+//
 // If the struct has the key "include", the files that it names are read too.
 package tomlfile
 

@@ -41,7 +41,7 @@ func (h *host) load(previous *setup.Setup) (_ *setup.Setup, err error) {
 	h.file.markRead()
 	s, err := setup.Load(h.Config, setup.Options{
 		Plugins: h.Plugins, Previous: previous, Log: h.log,
-		WrapResolver: h.metrics.Resolver, ObserveCheck: h.metrics.Check,
+		WrapResolver: h.metrics.Resolver, ObserveCheck: h.metrics.Check, SawSecrets: h.file.addSecrets,
 	})
 	if err == nil {
 		s.Warnings = append(s.Warnings, s.Lists.AbsentSources()...)

@@ -7,11 +7,12 @@ import (
 	"github.com/postern/postern/internal/conf/tomlfile"
 )
 
-// fileWatch tells when a policy file, or one that it includes, has changed and
-// then stopped changing.
+// fileWatch tells when a policy file, one that it includes or one of its secrets
+// has changed and then stopped changing.
 type fileWatch struct {
 	path       string
 	includes   tomlfile.Includes
+	secrets    []string
 	read, seen []os.FileInfo // nil for a file that is missing
 	steady     int           // looks in a row that found them as seen
 }
@@ -20,14 +21,25 @@ type fileWatch struct {
 func (f *fileWatch) markRead() {
 	main, _ := os.Stat(f.path)
 	f.includes = tomlfile.ReadIncludes(f.path)
+	f.secrets = nil
 	f.read = f.stat()
 	f.read[0] = main // as it was before its includes were read
 	f.seen = f.read
 }
 
+// addSecrets follows markRead, since only loading tells which files hold secrets.
+func (f *fileWatch) addSecrets(secrets []tomlfile.Secret) {
+	for _, secret := range secrets {
+		if secret.File != "" {
+			f.secrets, f.read = append(f.secrets, secret.File), append(f.read, secret.Info)
+		}
+	}
+	f.seen = f.read
+}
+
 func (f *fileWatch) stat() []os.FileInfo {
 	var files []os.FileInfo
-	for _, path := range append([]string{f.path}, f.includes.Files()...) {
+	for _, path := range slices.Concat([]string{f.path}, f.includes.Files(), f.secrets) {
 		info, _ := os.Stat(path)
 		files = append(files, info)
 	}

@@ -12,6 +12,28 @@ import (
 	"github.com/postern/postern/internal/testkit/policytest"
 )
 
+func TestExplanationHidesAZoneThatIsASecret(t *testing.T) {
+	t.Setenv("ZONE", "k3y.list.example.")
+	const name = "9.113.0.203.k3y.list.example"
+	s := policytest.Load(t, `
+local_domains = ["example.org"]
+check.zen = { type = "dnsbl", zone.env = "ZONE" }
+rule = { when = 'check.zen.hit', action = "reject", reply = "554 5.7.1 {check.zen.text}" }
+[milterd]
+`, name+" A 127.0.0.2", name+` TXT "listed in `+name+`"`)
+	result := explain.Play(t.Context(), s, explain.Case{
+		Door:       door.Milter,
+		Peer:       door.Peer{IP: netip.MustParseAddr("203.0.113.9")},
+		Sender:     address.Parse("ann@example.net"),
+		Recipients: []address.Address{address.Parse("bob@example.org")},
+	})
+	for _, shown := range []string{fmt.Sprint(result.DNS), fmt.Sprintf("%+v", *result.Recipients[0])} {
+		if strings.Contains(shown, "k3y") || !strings.Contains(shown, "203.HIDDEN") {
+			t.Errorf("it shows %s", shown)
+		}
+	}
+}
+
 func TestExplanationHidesTheAccessKeyOfADNSList(t *testing.T) {
 	const key = "k3yk3yk3yk3yk3yk3yk3yk3yab"
 	const name = "9.113.0.203." + key + ".zen.dq.spamhaus.net"

@@ -50,6 +50,8 @@ type Options struct {
 	Log          *slog.Logger
 	WrapResolver func(resolver.Resolver) resolver.Resolver
 	ObserveCheck func(configured.Observation)
+	// SawSecrets is told of the policy's secrets, even if the policy is faulty.
+	SawSecrets func([]tomlfile.Secret)
 }
 
 // Setup is one loaded policy file.
@@ -98,6 +100,7 @@ func Parse(name string, data []byte, o Options) (*Setup, error) {
 func Connect(path string, o Options) (*Setup, error) {
 	var problems tomlfile.Problems
 	s := &Setup{Config: config.Load(path, &problems), Lists: table.NewLibrary(table.Options{}, &problems)}
+	problems.ExcuseSecretsBut("state.url", "redis.url", "history.url")
 	s.connect(filepath.Dir(path), o, &problems)
 	s.openListStore(o)
 	if err := problems.Err(); err != nil {
@@ -137,6 +140,9 @@ func build(c *config.Config, path string, o Options, problems *tomlfile.Problems
 		s.warnOfGateways(&warnings)
 	}
 	s.Warnings = warnings.List()
+	if o.SawSecrets != nil {
+		o.SawSecrets(c.Secrets())
+	}
 
 	if err := problems.Err(); err != nil {
 		_ = s.CloseBut(o.Previous)
