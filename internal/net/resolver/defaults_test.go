@@ -1,0 +1,13 @@
+package resolver
+
+import (
+	"testing"
+
+	"github.com/postern/postern/internal/conf/config"
+	"github.com/postern/postern/internal/conf/tomlfile"
+	"github.com/postern/postern/internal/testkit/reference"
+)
+
+func TestDefaultsAreAsDocumented(t *testing.T) {
+	reference.Default(t, config.DNS{}, "timeout", tomlfile.Duration(defaultTimeout))
+}
