@@ -2,6 +2,7 @@ package install_test
 
 import (
 	"io"
+	"net"
 	"net/http"
 	"os"
 	"runtime"
@@ -52,6 +53,7 @@ func TestInstall(t *testing.T) {
 `})}
 	t.Run("make install", func(t *testing.T) { testMakeInstall(t, mx) })
 	t.Run("deb", func(t *testing.T) { testDeb(t, mx) })
+	t.Run("port taken", testDebWherePostfwdListens)
 	t.Run("upgrade", func(t *testing.T) { testUpgrade(t, l) })
 	t.Run("unedited policy", testUpgradeOfUneditedPolicy)
 	t.Run("rpm", func(t *testing.T) { testRPM(t, mx) })
@@ -130,6 +132,19 @@ func testDeb(t *testing.T, mx site) {
 	m.sh("dpkg --remove postern; test -s " + policy + " -a -s /var/lib/postern/state.db")
 	m.expect("systemctl is-active postern || true", "inactive")
 	m.sh("dpkg --purge postern; test ! -e /etc/postern -a ! -e /var/lib/postern -a ! -e /var/spool/postfix/postern")
+}
+
+// The daemon must not lie in wait for the port of a policy server that the MTA still asks.
+func testDebWherePostfwdListens(t *testing.T) {
+	postfwd, err := net.Listen("tcp", "127.0.0.1:10040")
+	must(t, err)
+	defer func() { _ = postfwd.Close() }()
+	m := newDebianMachine(t)
+	m.boot()
+	if said := m.sh("dpkg -i " + newDeb); !strings.Contains(said, `"postern init" chooses other ports`) {
+		t.Errorf("dpkg says:\n%s", said)
+	}
+	m.expect("systemctl is-enabled postern || systemctl show --value -p SubState postern | sed s/failed/dead/", "disabled\ndead")
 }
 
 // expectRestartOnlyIfCheckPasses runs one upgrade over a faulty policy, and one over the good policy.

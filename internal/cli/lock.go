@@ -67,7 +67,7 @@ func (c *unlockCommand) Run(env *environment) error {
 			}
 			return err
 		}
-		return fmt.Errorf("%q is not locked; `postern locks` lists what is", c.Value)
+		return fmt.Errorf("%q is not locked; `postern locks` lists what is, and a login there may have a domain", c.Value)
 	})
 }
 

@@ -2,6 +2,7 @@ package cli
 
 import (
 	"errors"
+	"fmt"
 
 	"github.com/postern/postern/internal/inspect/decisions"
 	"github.com/postern/postern/internal/inspect/stories"
@@ -31,7 +32,11 @@ type whyFilters struct {
 func (c *whyCommand) Run(env *environment) error {
 	switch {
 	case c.wanted() || c.whyFilters != whyFilters{}:
-		return c.searchHistory(env)
+		err := c.searchHistory(env)
+		if errors.Is(err, errNoHistory) {
+			return fmt.Errorf("%w. Search the log instead:\n  %s", err, stories.SearchTheLog)
+		}
+		return err
 	case len(c.Logs) == 0 && isTerminal(env.stdin):
 		err := c.searchHistory(env)
 		if !errors.Is(err, errNoHistory) {

@@ -45,7 +45,7 @@ func describeVerdict(d *door.Decision) string {
 	case SplitOff:
 		return "SPLIT off, to be sent again"
 	case PassedOn:
-		return "passed policyd; the rest is for the MTA and milterd"
+		return "passed policyd, but this log has no verdict of milterd"
 	case Unfinished:
 		return "passed RCPT, but no message came for it"
 	}
@@ -62,6 +62,9 @@ func remarks(d *door.Decision) []string {
 		if text != "" {
 			lines = append(lines, prefix+text)
 		}
+	}
+	if StandingOf(d) == PassedOn {
+		add("", "The mail server may have refused it, as it does an unknown user. Search its log for this address.")
 	}
 	add("", d.Reply)
 	if d.Fault {

@@ -135,5 +135,9 @@ func (s *Search) Write(w io.Writer, log *Log, latest int) error {
 	if err := p.Print(w); err != nil || total > 0 {
 		return err
 	}
-	return fmt.Errorf("nothing about %q is in the log, which has %s %s", s.text, page.Count(log.Decisions, "decision"), log.Span())
+	var hint string
+	if !strings.ContainsAny(s.text, "@.:") {
+		hint = "; if that is a user, add the domain"
+	}
+	return fmt.Errorf("nothing about %q is in the log, which has %s %s%s", s.text, page.Count(log.Decisions, "decision"), log.Span(), hint)
 }

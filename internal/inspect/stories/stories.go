@@ -18,6 +18,9 @@ import (
 
 const pageSize = 200
 
+// SearchTheLog is the command for mail that the history lacks.
+const SearchTheLog = "journalctl -u 'postern*' -o cat | postern why ADDRESS"
+
 // search visits the newest q.Limit messages, or all if that is 0. It is an error if there is none.
 func search(ctx context.Context, store *history.Store, q history.Query, visit func(*history.Message) error) (more bool, err error) {
 	if q.Subject != "" && !store.KeepsSubjects() {
@@ -39,7 +42,8 @@ func search(ctx context.Context, store *history.Store, q history.Query, visit fu
 		found, more, q.Before = found+len(result.Messages), result.Next != 0, result.Next
 	}
 	if found == 0 {
-		return false, errors.New("no such message is in the history")
+		return false, errors.New("no such message is in the history. An address or a login needs its domain. " +
+			"Mail from before the history was switched on is only in the log:\n  " + SearchTheLog)
 	}
 	return more, nil
 }

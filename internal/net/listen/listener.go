@@ -18,7 +18,7 @@ import (
 // acceptPause is the wait after a failed accept, in which descriptors may be freed.
 const acceptPause = 50 * time.Millisecond
 
-var errInUse = errors.New("another process is listening there; is this daemon running already?")
+var errInUse = errors.New("another process is listening there; is this daemon running already, or does postfwd have the port?")
 
 // Listener is a net.Listener for all of a Spec's addresses. Its Accept fails
 // only after Close.
