@@ -97,7 +97,7 @@ func TestALocalFloodIsHeldInSendmail(t *testing.T) {
 		t.Fatal(err)
 	}
 	mc := strings.Replace(string(stock), "\nFEATURE(`msp', `[127.0.0.1]'",
-		fmt.Sprintf("\ndefine(`MSP_QUEUE_DIR', `%s')\nFEATURE(`msp', `[%s]'", queue, mx.IP), 1)
+		fmt.Sprintf("\ndefine(`MSP_QUEUE_DIR', `%s')\ndefine(`confQUEUE_LA', `1000')\nFEATURE(`msp', `[%s]'", queue, mx.IP), 1)
 	config := l.WriteFile("submit.cf", l.Run(t, "m4", l.WriteFile("submit.mc", "define(`MAIL_SETTINGS_DIR', `"+mx.Dir+"/')dnl\n"+mc)))
 	webSite{l, []string{"/usr/libexec/sendmail/sendmail", "-C", config}, mx, inbox}.flood(t)
 }
