@@ -122,6 +122,9 @@ func build(c *config.Config, path string, o Options, problems *tomlfile.Problems
 	s.connect(dir, o, problems)
 	s.openListStore(o)
 	s.loadLists(dir, o, problems)
+	// A service that keeps o would keep the old Setup, and through it all earlier ones.
+	previous := o.Previous
+	o.Previous = nil
 	s.makeServices(o, problems)
 	s.loadGeo(dir)
 	s.compileOwnMail(dir, problems)
@@ -145,7 +148,7 @@ func build(c *config.Config, path string, o Options, problems *tomlfile.Problems
 	}
 
 	if err := problems.Err(); err != nil {
-		_ = s.CloseBut(o.Previous)
+		_ = s.CloseBut(previous)
 		return nil, err
 	}
 	return s, nil
