@@ -51,7 +51,7 @@ func (c *keygenCommand) Run(env *environment) error {
 	out := page.New()
 	out.Line("Wrote %s. Publish this record:", path)
 	out.Section("%s", signer.ZoneLine())
-	out.Section(`Once it can be looked up, add this to the policy, unless a [[sign]] for "*" already finds this key:`)
+	out.Section("Once it can be looked up, add this to the policy, unless that signs for all your domains already:")
 	out.Section("[[sign]]")
 	out.Line("domain   = %q", domain)
 	out.Line("selector = %q", c.Selector)
