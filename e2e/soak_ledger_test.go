@@ -94,7 +94,7 @@ func (b *soakLedger) messageOf(sender string) (soakMessage, bool) {
 			return b.messages[number], true
 		}
 	}
-	b.find(mailUnknown, b.messages[0], sender)
+	b.find(mailUnknown, soakMessage{soakKind: soakKind{origin: &soakOrigin{}}}, sender)
 	return soakMessage{}, false
 }
 
@@ -108,6 +108,10 @@ const (
 )
 
 func (b *soakLedger) enterDelivery(d lab.Delivery, place soakPlace) {
+	// Postfix tells its postmaster of a session in which a lookup or a queue file has failed.
+	if place == inOurMailboxes && d.Sender == "double-bounce@"+lab.Hostname && strings.HasPrefix(d.Recipients[0], "postmaster@") {
+		return
+	}
 	m, ok := b.messageOf(cmp.Or(d.Sender, d.Recipients[0]))
 	switch {
 	case ok && d.Sender == "":
